@@ -56,7 +56,7 @@ PRESETS = {
         Batches(size=4, points=5000, reuse=2, kept=1024),
     ),
 }
-_POINTS_ONLY, _IMAGE_ONLY = 0.5, 0.25
+_POINTS_ONLY, _IMAGE_ONLY = 0.35, 0.45
 _HEAT = 0.12  # the spread of a joint's heat, in metres
 _SHARPNESS = 16.0  # of the compass's target: a spread of about 15°
 _KNEE = 0.03  # errors count less from about this far from the surface
