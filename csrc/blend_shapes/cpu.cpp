@@ -1,13 +1,11 @@
-// SMPL's directions are 18 MB. For a few bodies these kernels are limited by reading them once, and for many by
-// multiply-adds. Both walk a handful of rows at a time along a long run of columns, which the prefetcher follows.
-#include "blend_shapes/math.h"
-#include "core/gemm.h"
-#include "core/parallel.h"
+// SMPL's directions are 18 MB. For a few bodies these kernels are limited by reading them once, so they walk a handful
+// of rows at a time along a long run of columns, which the prefetcher follows. Many bodies go through panels.h.
+#include "blend_shapes/panels.h"
 
 namespace hf {
 namespace {
 
-constexpr int64_t kBodiesPerTask = 64;
+constexpr int64_t kFewBodies = 12, kFewRows = 32;
 
 // Splits columns into equal runs of whole blocks, about `bytes` long. Their count is even, to share between cores.
 template <typename T>
@@ -19,6 +17,7 @@ int64_t run_length(int64_t columns, int64_t bytes) {
 template <typename T>
 void blend_shapes(const BlendShapes<T>& args, const Context& context) {
   const int64_t bodies = args.blended.shape[0], columns = args.blended.shape[1], depth = args.directions.shape[0];
+  if (bodies > kFewBodies && depth > kFewRows) return blend_in_panels(args, context);
   const int64_t rows_at_once = bodies < kBlockRows ? 8 : 24;
   const int64_t run = run_length<T>(columns, bodies < kBlockRows ? 65536 : 4096);
   const int threads = threads_for(context, columns * (depth + 1.0) * (0.5 + bodies / 16.0));
@@ -90,6 +89,7 @@ void blend_shapes_backward(const BlendShapesBackward<T>& args, const Context& co
   constexpr int kRows = 6;
   const int64_t bodies = args.grad_blended.shape[0], columns = args.directions.shape[1],
                 depth = args.directions.shape[0];
+  if (bodies > kFewBodies && depth > kFewRows && columns) return blend_backward_in_panels(args, context);
   const int64_t run = run_length<T>(columns, bodies < kBlockRows ? 65536 : 4096);
   const int threads = threads_for(context, columns * depth * (0.5 + bodies / 16.0));
   const int64_t rows_per_task = std::max<int64_t>(kRows, round_up(divide_up(depth, threads), kRows));

@@ -20,14 +20,16 @@ struct Product {
   // One of these at most; otherwise the start is zero.
   const T* row_bias = nullptr;
   bool accumulate = false;
-  bool rectify = false;  // negative results become zero
+  bool rectify = false;             // negative results become zero
+  const int32_t* chosen = nullptr;  // in a sparse product, the column of `a` for each row of `b`
 };
 
 // A block of kBlockRows x kBlockVectors accumulators fills three quarters of the registers.
 constexpr int kBlockRows = kRegisters / 4, kBlockVectors = 3;
 
-template <int Rows, int Vectors, typename T>
-HF_INLINE void multiply_block(const Product<T>& p, int64_t row, int64_t column) {
+// meanwhile() is called at each step of the depth, such as to fetch what the next product needs.
+template <int Rows, int Vectors, bool Sparse = false, typename T, typename Meanwhile>
+HF_INLINE void multiply_block(const Product<T>& p, int64_t row, int64_t column, Meanwhile meanwhile) {
   using V = Vec<T>;
   T* c = p.c + row * p.c_row + column;
   const int64_t c_row = p.c_row, a_row = p.a_row, a_column = p.a_column, b_row = p.b_row;
@@ -39,7 +41,10 @@ HF_INLINE void multiply_block(const Product<T>& p, int64_t row, int64_t column) 
     for (int j = 0; j < Vectors; ++j) sum[i][j] = p.accumulate ? load(c + i * c_row + j * kLanes<T>) : bias;
   }
   const T *a = p.a + row * a_row, *b = p.b + column;
+  const int32_t* chosen = p.chosen;
   for (int64_t k = p.depth; k > 0; --k, a += a_column, b += b_row) {
+    meanwhile();
+    if constexpr (Sparse) a = p.a + row * a_row + *chosen++;
     V right[Vectors];
 #pragma GCC unroll 8
     for (int j = 0; j < Vectors; ++j) right[j] = load(b + j * kLanes<T>);
@@ -58,11 +63,11 @@ HF_INLINE void multiply_block(const Product<T>& p, int64_t row, int64_t column) 
   }
 }
 
-template <int Vectors, int Rows = kBlockRows, typename T>
+template <int Vectors, int Rows = kBlockRows, bool Sparse = false, typename T>
 __attribute__((noinline)) void multiply_strip(const Product<T>& p, int64_t row, int64_t rows, int64_t column) {
-  for (; row + Rows <= rows; row += Rows) multiply_block<Rows, Vectors>(p, row, column);
+  for (; row + Rows <= rows; row += Rows) multiply_block<Rows, Vectors, Sparse>(p, row, column, [] {});
   if constexpr (Rows > 1) {
-    if (row < rows) multiply_strip<Vectors, Rows / 2>(p, row, rows, column);
+    if (row < rows) multiply_strip<Vectors, Rows / 2, Sparse>(p, row, rows, column);
   }
 }
 
