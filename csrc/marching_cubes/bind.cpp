@@ -8,6 +8,7 @@ template <typename T>
 void take_grid(Call& call, CubeGrid<T>& args) {
   call.take(args.volume, "volume", "X Y Z");
   call.require(call.size('X') > 1 && call.size('Y') > 1 && call.size('Z') > 1, "volume must have a cube");
+  call.require(call.size('Z') <= 1 << 30, "the volume's last side may have at most 2^30 samples");
   args.level = call.get<T>("level");
   call.size('W') = divide_up(call.size('Z'), kSamplesPerWord), call.size('L') = call.size('X') * call.size('Y');
   call.take(args.table, "table", "256 16");

@@ -143,6 +143,14 @@ struct CubeEmit : CubeGrid<T> {
     return line ? this->counts(kind, line - 1) : 0;
   }
 
+  // The coordinate of the vertex on an edge. It is never quite on a sample, so that no two vertices coincide where one
+  // is exactly at the level.
+  HF_HOST_DEVICE T cut(T start, T from, T to) const {
+    bool is_smooth;
+    const T gap = (start + 1) * T(kEpsilon<float>);
+    return start + clamp(crossing_fraction(from, to, this->level, is_smooth), gap, 1 - gap);
+  }
+
   HF_HOST_DEVICE void put_vertices(const LineWord& line, int bit, int64_t x, int64_t y, int64_t z,
                                    int64_t index) const {
     const T* sample = this->volume.at(x, y, z);
@@ -150,11 +158,7 @@ struct CubeEmit : CubeGrid<T> {
     for (int axis = 0; axis < 3; ++axis) {
       if (!line.owns(bit, axis) || uint64_t(index) >= uint64_t(edges.shape[0])) continue;
       Vec3<T> position{T(x), T(y), T(z)};
-      bool is_smooth;
-      const T fraction = crossing_fraction(*sample, sample[this->volume.stride[axis]], this->level, is_smooth);
-      // Never quite on a sample, so that no two vertices coincide where one is exactly at the level.
-      const T gap = (position[axis] + 1) * T(kEpsilon<float>);
-      position[axis] += clamp(fraction, gap, 1 - gap);
+      position[axis] = cut(position[axis], *sample, sample[this->volume.stride[axis]]);
       write3(vertices.at(index), position);
       edges(index++) = 3 * (sample - this->volume.data) + axis;
     }
