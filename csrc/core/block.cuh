@@ -183,6 +183,10 @@ struct WholeBlock {
   HF_DEVICE void each(int rows, int columns, Body body) const {
     each(rows * columns, [&](int i) { body(i / columns, i % columns); });
   }
+  template <typename Body>
+  HF_DEVICE void each_lower(int size, Body body) const {
+    each(size, size, body);
+  }
 };
 
 }  // namespace hf

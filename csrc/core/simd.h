@@ -84,6 +84,8 @@ HF_INLINE Vec<double> widen(const float* from, int64_t count) {
   }
 #if defined(__AVX512F__)
   return _mm512_maskz_cvtps_pd(0xff, half);
+#elif defined(__AVX2__)
+  return _mm256_cvtps_pd(half);  // GCC would convert it in two halves
 #else
   return __builtin_convertvector(half, Vec<double>);
 #endif
@@ -216,6 +218,19 @@ HF_INLINE Vec3<Vec<T>> gather_points(const T* base, const int32_t* index, int64_
     const std::integral_constant<int, 0xaa> thirds;
     return {mix(xy01, xy23, evens), mix(xy01, xy23, std::integral_constant<int, 0xdd>{}),
             mix(mix(rows[0], rows[1], thirds), mix(rows[2], rows[3], thirds), evens)};
+  }
+#elif defined(__AVX2__)
+  if constexpr (std::is_same_v<T, float>) {  // likewise
+    const auto point = [&](int lane) __attribute__((always_inline)) {
+      return _mm_maskload_ps(base + stride * index[lesser<int64_t>(lane, count - 1)], _mm_setr_epi32(-1, -1, -1, 0));
+    };
+    __m256 rows[4];
+    HF_UNROLL
+    for (int i = 0; i < 4; ++i) rows[i] = _mm256_set_m128(point(i + 4), point(i));
+    const __m256 xy01 = _mm256_shuffle_ps(rows[0], rows[1], 0x44), xy23 = _mm256_shuffle_ps(rows[2], rows[3], 0x44);
+    const __m256 z01 = _mm256_shuffle_ps(rows[0], rows[1], 0xaa), z23 = _mm256_shuffle_ps(rows[2], rows[3], 0xaa);
+    return {_mm256_shuffle_ps(xy01, xy23, 0x88), _mm256_shuffle_ps(xy01, xy23, 0xdd),
+            _mm256_shuffle_ps(z01, z23, 0x88)};
   }
 #endif
   const auto axis = [&](int at) {

@@ -16,27 +16,39 @@ template <typename T>
 class JacobianTile {
  public:
   explicit JacobianTile(const JacobianInputs<T>& in)
-      : columns((3 * in.joints() + 1) * kPitch), in_(in), joints_(in.joints()), carried_(in.joints()) {}
+      : columns((3 * in.joints() + 1) * kPitch),
+        in_(in),
+        joints_(in.joints()),
+        carried_(in.joints()),
+        blended_(in.pose_dirs ? 9 * in.joints() * kVertices : 0) {}
 
   // scale(vertex, count) multiplies the entries of those vertices.
   template <typename Scale>
   void fill(int64_t b, int64_t begin, int64_t end, Scale scale) {
     if (std::exchange(posed_, b) != b) pose_joints(OneThread{}, in_, b, joints_.data());
     find_active(begin, end);
+    if (in_.pose_dirs) blend_directions(begin, end);
     for (int lane = 0; lane < kVertices; lane += kLanes<V>) {
       const int64_t first = begin + lane;
       const auto read = [=](const T* row) __attribute__((always_inline)) { return widen(row + first, end - first); };
-      const VertexJacobian<V, T, decltype(read)> vertex(in_, b, joints_.data(), read);
+      const auto blended = [&](int row) __attribute__((always_inline)) {
+        const T* from = &blended_[3 * row * kVertices + lane];
+        return Vec3<V>{widen(from, kLanes<V>), widen(from + kVertices, kLanes<V>),
+                       widen(from + 2 * kVertices, kLanes<V>)};
+      };
+      Vec3<V> rest = vector_in<V>(in_.rest, b, read);
+      if (in_.pose_dirs) rest += blended(0);
       const V factor = scale(first, end - first);
       for (const int j : active) carried_[j] = Carried{};
       for (size_t i = 0; i < active.size(); ++i) {
         const int j = active[i], parent = in_.parent(j);
-        const V own = vertex.weight(j), weight = carried_[j].weight + own;
-        const Vec3<V> position = carried_[j].position + vertex.share(j, own);
+        const V own = read(in_.weights.at(j)), weight = carried_[j].weight + own;
+        const Vec3<V> position = carried_[j].position + joints_[j].share(rest, own);
         if (parent >= 0) carried_[parent].position += position, carried_[parent].weight += weight;
-        const Mat3<V> block = vertex.block(j, position, weight) * factor;
+        Mat3<V> block = joints_[j].swing(position, weight);
+        if (in_.pose_dirs && j > 0) block += Mat3<V>{{blended(3 * j), blended(3 * j + 1), blended(3 * j + 2)}};
         HF_UNROLL
-        for (int a = 0; a < 3; ++a) put(3 * i + a, lane, block.row[a]);
+        for (int a = 0; a < 3; ++a) put(3 * i + a, lane, block.row[a] * factor);
       }
     }
   }
@@ -56,6 +68,49 @@ class JacobianTile {
     V weight;
   };
 
+  // What the pose blend shapes add, in the inputs' own precision: its rounding is no more than theirs. Row 0 of
+  // `blended_` is to the vertices at rest, and row 3 j + a to their velocity for coordinate a of joint j.
+  void blend_directions(int64_t begin, int64_t end) {
+    using W = Vec<T>;
+    const int64_t pitch = in_.vertices();
+    Mat3<W> skinning[kVertices / kLanes<T>] = {};
+    Vec3<W> offsets[kVertices / kLanes<T>] = {};
+    const auto keep = [&](int row, int lane, const Vec3<W>& value) __attribute__((always_inline)) {
+      T* to = &blended_[3 * row * kVertices + lane];
+      store(to, value.x), store(to + kVertices, value.y), store(to + 2 * kVertices, value.z);
+    };
+    for (int j = 0; j < in_.joints(); ++j) {
+      const Mat3<W> linear = splat33<W>(joints_[j].skinning.linear);
+      for (int lane = 0; lane < kVertices; lane += kLanes<T>)
+        skinning[lane / kLanes<T>] += linear * load(in_.weights.at(j, begin) + lane, end - begin - lane);
+    }
+    for (int j = 1; j < in_.joints(); ++j) {
+      T factors[9][4];
+      for (int f = 0; f < 9; ++f) {
+        for (int a = 0; a < 3; ++a) factors[f][a] = T(joints_[j].rates[a].row[f / 3][f % 3]);
+        factors[f][3] = T(joints_[j].feature.row[f / 3][f % 3]);
+      }
+      for (int lane = 0; lane < kVertices; lane += kLanes<T>) {
+        Vec3<W> sums[4] = {};
+        const T* from = in_.pose_dirs.at(9 * (j - 1), 0, begin) + lane;
+        const int64_t count = end - begin - lane;
+        const auto add_all = [&](auto read) __attribute__((always_inline)) {
+          for (int f = 0; f < 9; ++f, from += 3 * pitch) {
+            const Vec3<W> direction{read(from), read(from + pitch), read(from + 2 * pitch)};
+            HF_UNROLL
+            for (int a = 0; a < 4; ++a) sums[a] += direction * splat<W>(factors[f][a]);
+          }
+        };
+        count >= kLanes<T> ? add_all([](const T* at) { return load(at); })
+                           : add_all([=](const T* at) { return load(at, count); });
+        offsets[lane / kLanes<T>] += sums[3];
+        HF_UNROLL
+        for (int a = 0; a < 3; ++a) keep(3 * j + a, lane, skinning[lane / kLanes<T>] * sums[a]);
+      }
+    }
+    for (int lane = 0; lane < kVertices; lane += kLanes<T>) keep(0, lane, offsets[lane / kLanes<T>]);
+  }
+
   void find_active(int64_t begin, int64_t end) {
     std::vector<char> moves(in_.joints(), bool(in_.pose_dirs));
     active.clear();
@@ -70,6 +125,7 @@ class JacobianTile {
   const JacobianInputs<T>& in_;
   Buffer<JointState> joints_;
   Buffer<Carried> carried_;
+  Buffer<T> blended_;
   int64_t posed_ = -1;
 };
 
@@ -94,7 +150,16 @@ void lbs_jacobian(const LbsJacobian<T>& args, const Context& context) {
       });
 }
 
-// Adds the vertices [begin, end) to the lower half of the normal equations. Row n of `sums` is their right-hand side.
+// A tile's pose directions are hundreds of short rows, which no hardware prefetcher follows.
+template <typename T>
+Prefetcher directions_from(const JacobianInputs<T>& in, int64_t begin) {
+  if (!in.pose_dirs) return {};
+  return {in.pose_dirs.data + begin, 3 * in.pose_dirs.shape[0], std::min<int64_t>(kVertices, in.vertices() - begin),
+          in.vertices()};
+}
+
+// Adds the vertices [begin, end) to the normal equations, each entry on one side of the diagonal or the other. Row n of
+// `sums` is their right-hand side.
 template <typename T>
 void add_equations(const PoseVelocity<T>& args, JacobianTile<T>& tile, int64_t b, int64_t begin, int64_t end,
                    double* sums) {
@@ -112,9 +177,8 @@ void add_equations(const PoseVelocity<T>& args, JacobianTile<T>& tile, int64_t b
   }
   std::vector<int> column(rows + 1, n);
   for (int row = 0; row < rows; ++row) column[row] = tile.column_of(row);
-  each_dot_product(tile.columns.data(), rows + 1, kPitch, 3 * kVertices, [&](int i, int j, double dot) {
-    sums[std::max(column[i], column[j]) * (n + 1) + std::min(column[i], column[j])] += dot;
-  });
+  const auto add = [=, at = column.data()](int i, int j, double dot) { sums[at[i] * (n + 1) + at[j]] += dot; };
+  each_dot_product(tile.columns.data(), rows + 1, kPitch, 3 * kVertices, add, directions_from(args, end));
 }
 
 template <typename T>
@@ -129,7 +193,9 @@ void pose_velocity(const PoseVelocity<T>& args, const Context& context) {
         threads, bodies * kRuns, [&] { return JacobianTile<T>(args); },
         [&](int64_t task, JacobianTile<T>& tile) {
           std::fill_n(&sums[task * square], square, 0.0);
-          for (int64_t i = task % kRuns * tiles / kRuns; i < (task % kRuns + 1) * tiles / kRuns; ++i) {
+          const int64_t start = task % kRuns * tiles / kRuns;
+          for (Prefetcher ahead = directions_from(args, start * kVertices); !ahead.is_done();) ahead();
+          for (int64_t i = start; i < (task % kRuns + 1) * tiles / kRuns; ++i) {
             add_equations(args, tile, first + task / kRuns, i * kVertices,
                           std::min((i + 1) * kVertices, args.vertices()), &sums[task * square]);
           }
@@ -139,8 +205,9 @@ void pose_velocity(const PoseVelocity<T>& args, const Context& context) {
         [&](int64_t b, OwnedSymmetric& system) {
           double* total = &sums[b * kRuns * square];
           OneThread{}.each(kRuns - 1, square, [&](int run, int i) { total[i] += total[(run + 1) * square + i]; });
-          for (int i = 0; i < n; ++i) std::copy_n(total + i * (n + 1), n, &system.at(i, 0));
-          system.mirror_lower_half();
+          OneThread{}.each(n, n, [&](int i, int j) {
+            system.at(i, j) = total[i * (n + 1) + j] + (i == j ? 0 : total[j * (n + 1) + i]);
+          });
           solve_rates(OneThread{}, system, total + n * (n + 1), args.damping, args.rates.at(first + b));
         });
   }

@@ -1,6 +1,6 @@
 // The Jacobian of skinned vertices in the axis-angle pose, and the least-squares pose velocity that it implies.
 // Turning a joint moves only what its subtree carries, so a vertex has entries for few joints, unless there are pose
-// blend shapes. All of it is worked in double precision, since the normal equations square the condition number.
+// blend shapes. It is worked in double precision, since the normal equations square the condition number.
 #pragma once
 
 #include "kinematics/math.h"
@@ -40,12 +40,41 @@ struct PoseVelocity : JacobianInputs<T> {
 // Directions that move the vertices this much less than the freest one does are left still.
 constexpr double kRankTolerance = 1e-6;
 
+template <typename V>
+HF_HOST_DEVICE Vec3<V> spread3(const Vec3<double>& v) {
+  return splat3<V>({Scalar<V>(v.x), Scalar<V>(v.y), Scalar<V>(v.z)});
+}
+template <typename V>
+HF_HOST_DEVICE Mat3<V> splat33(const Mat3<double>& m) {
+  return {{spread3<V>(m.row[0]), spread3<V>(m.row[1]), spread3<V>(m.row[2])}};
+}
+
+// read(row) gives a vertex's number from a row that runs along vertices.
+template <typename V, typename T, typename Read>
+HF_HOST_DEVICE Vec3<V> vector_in(const In<T, 3>& rows, int64_t i, Read read) {
+  return {read(rows.at(i, 0)), read(rows.at(i, 1)), read(rows.at(i, 2))};
+}
+
 struct JointState {
   Affine<double> skinning;
   Vec3<double> origin;
   Mat3<double> axes;      // a row for each pose coordinate: the angular velocity that it gives, in the world
   Mat3<double> feature;   // the local rotation less the identity
   Mat3<double> rates[3];  // and its derivative in each pose coordinate
+
+  // This bone's weighted share of a vertex's posed position.
+  template <typename V>
+  HF_HOST_DEVICE Vec3<V> share(const Vec3<V>& rest, V weight) const {
+    return (splat33<V>(skinning.linear) * rest + splat3<V>(skinning.shift)) * weight;
+  }
+
+  // From the shares and weights of the joint's subtree: a row with the vertex's velocity for each pose coordinate.
+  template <typename V>
+  HF_HOST_DEVICE Mat3<V> swing(const Vec3<V>& carried, V weight) const {
+    const Vec3<V> lever = carried - splat3<V>(origin) * weight;
+    const Mat3<V> turns = splat33<V>(axes);
+    return {{cross(turns.row[0], lever), cross(turns.row[1], lever), cross(turns.row[2], lever)}};
+  }
 };
 
 template <typename T, typename Team>
@@ -74,12 +103,7 @@ HF_HOST_DEVICE void pose_joints(Team team, const JacobianInputs<T>& in, int64_t 
   });
 }
 
-template <typename V>
-HF_HOST_DEVICE Mat3<V> splat33(const Mat3<double>& m) {
-  return {{splat3<V>(m.row[0]), splat3<V>(m.row[1]), splat3<V>(m.row[2])}};
-}
-
-// The entries of one vertex, or of one in each lane. read(row) gives its number from a row that runs along vertices.
+// The entries of one vertex, for a GPU's thread.
 template <typename V, typename T, typename Read>
 struct VertexJacobian {
   const JacobianInputs<T>& in;
@@ -89,7 +113,7 @@ struct VertexJacobian {
   Mat3<V> blended{};  // the linear part of its skinning
 
   HF_HOST_DEVICE VertexJacobian(const JacobianInputs<T>& inputs, int64_t b, const JointState* states, Read reader)
-      : in(inputs), joints(states), read(reader), rest(vector(in.rest, b)) {
+      : in(inputs), joints(states), read(reader), rest(vector_in<V>(in.rest, b, reader)) {
     for (int j = 0; j < in.joints() && in.pose_dirs; ++j) {
       blended += splat33<V>(joints[j].skinning.linear) * read(in.weights.at(j));
       HF_UNROLL
@@ -99,22 +123,15 @@ struct VertexJacobian {
     }
   }
 
-  HF_HOST_DEVICE Vec3<V> vector(const In<T, 3>& rows, int64_t i) const {
-    return {read(rows.at(i, 0)), read(rows.at(i, 1)), read(rows.at(i, 2))};
+  HF_HOST_DEVICE Vec3<V> direction(int joint, int f) const {
+    return vector_in<V>(in.pose_dirs, 9 * (joint - 1) + f, read);
   }
-  HF_HOST_DEVICE Vec3<V> direction(int joint, int f) const { return vector(in.pose_dirs, 9 * (joint - 1) + f); }
-
-  // A bone's weight on the vertex, and its weighted share of the posed position.
   HF_HOST_DEVICE V weight(int bone) const { return read(in.weights.at(bone)); }
-  HF_HOST_DEVICE Vec3<V> share(int bone, V weight) const {
-    const Affine<double>& map = joints[bone].skinning;
-    return (splat33<V>(map.linear) * rest + splat3<V>(map.shift)) * weight;
-  }
+  HF_HOST_DEVICE Vec3<V> share(int bone, V weight) const { return joints[bone].share(rest, weight); }
 
-  // From those two, each summed over a joint's subtree: a row with the vertex's velocity for each pose coordinate.
+  // `JointState::swing`, with what the pose blend shapes add.
   HF_HOST_DEVICE Mat3<V> block(int j, const Vec3<V>& carried, V carried_weight) const {
     const JointState& joint = joints[j];
-    const Vec3<V> lever = carried - splat3<V>(joint.origin) * carried_weight;
     Mat3<V> result{};
     if (in.pose_dirs && j > 0) {
       HF_UNROLL
@@ -124,9 +141,7 @@ struct VertexJacobian {
       }
       result = result * blended.transposed();
     }
-    HF_UNROLL
-    for (int a = 0; a < 3; ++a) result.row[a] += cross(splat3<V>(joint.axes.row[a]), lever);
-    return result;
+    return result + joint.swing(carried, carried_weight);
   }
 };
 

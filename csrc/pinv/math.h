@@ -8,6 +8,7 @@ namespace hf {
 
 // A Team is the threads that share one system: one on a CPU, a block on a GPU. each(n, f) and each(rows, columns, f)
 // share out a loop whose turns are independent, and wait for all of it. wait() only waits.
+// each_lower(n, f) covers a square's lower half, and as much of the rest as suits the team.
 
 // An n x n symmetric matrix and the room to solve it in. All rows are `pitch` apart.
 struct Symmetric {
@@ -35,16 +36,17 @@ struct Symmetric {
     for (int k = 0; k < n && is_regular; ++k) {
       if (vector(k, k) == 0) continue;
       double* column = scratch;
-      team.each(n, [&](int i) { column[i] = at(k, i); });
+      team.each(n, [&](int i) { column[i] = at(greater(i, k), lesser(i, k)); });
       const double reciprocal = 1 / column[k];
       is_regular = column[k] * limit > size;
-      team.each(n, n, [&](int i, int j) { at(i, j) -= column[i] * reciprocal * column[j]; });
+      team.each_lower(n, [*this, column, reciprocal](int i, int j) { at(i, j) -= column[i] * reciprocal * column[j]; });
       team.each(n, [&](int i) { at(i, k) = at(k, i) = i == k ? -reciprocal : column[i] * reciprocal; });
     }
     is_regular = is_regular && -trace() * size < limit;
     team.wait();
     if (is_regular) {
-      team.each(n, n, [&](int i, int j) { at(i, j) = -at(i, j); });
+      team.each(n, n, [&](int i, int j) { vector(i, j) = -at(greater(i, j), lesser(i, j)); });
+      team.each(n, n, [&](int i, int j) { at(i, j) = vector(i, j); });
     } else {
       team.each(n, n, [&](int i, int j) { at(i, j) = vector(i, j), vector(i, j) = i == j; });
     }
