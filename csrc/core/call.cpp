@@ -192,7 +192,10 @@ bool all_finite(py::handle tensor) {
   const int64_t count = flat.attr("numel")().cast<int64_t>();
   const auto scan = [&](auto zero) {
     const auto* data = static_cast<decltype(zero)*>(address_of(flat));
-    return std::all_of(data, data + count, [](auto value) { return is_finite(value); });
+    auto faults = zero;  // a finite number times zero is zero, and any other gives NaN
+#pragma omp simd reduction(+ : faults)
+    for (int64_t i = 0; i < count; ++i) faults += data[i] * zero;
+    return faults == zero;
   };
   const py::object dtype = flat.attr(names().dtype);
   const bool single = dtype.is(names().dtypes[int(DType::kFloat32)]);

@@ -66,6 +66,7 @@ class Call {
     const Index first = Index(low), last = Index(lesser<int64_t>(end - 1, std::numeric_limits<Index>::max()));
     const int64_t count = indices && !is_on_cuda() ? indices.size() : 0;
     Index outside = 0;
+#pragma omp simd reduction(| : outside)
     for (int64_t i = 0; i < count; ++i) outside |= (indices.data[i] < first) | (indices.data[i] > last);
     for (int64_t i = 0; outside; ++i) {
       if (indices.data[i] < first || indices.data[i] > last) fail_range(name, indices.data[i], low, end);
@@ -92,7 +93,12 @@ class Call {
 
   template <typename Args>
   void run(const Args& args) const {
-    if (is_on_cuda()) return run_on_cuda(args);
+    is_on_cuda() ? run_on_cuda(args) : run_on_cpu(args);
+  }
+
+  template <typename Args>
+  void run_on_cpu(const Args& args) const {
+    require(!is_on_cuda(), "this kernel is only for the CPU");
     py::gil_scoped_release unlocked;
 #ifdef HF_X86_BACKENDS
     if (context_.backend == Backend::kAvx512) return run_on<Backend::kAvx512>(args, context_);

@@ -21,17 +21,22 @@ class Influences {
   void find(int64_t begin, int64_t end) {
     if (begin == begin_) return;
     begin_ = begin;
-    std::fill_n(counts_, kBlocks, 0);
     used.clear();
-    for (int32_t bone = 0; bone < weights_.shape[0]; ++bone) {
-      bool any = false;
+    const int32_t bones = weights_.shape[0];
+    std::fill_n(counts_, kBlocks, 0);
+    for (int32_t first = 0; first < bones; first += 32) {
+      const uint32_t real = bones - first < 32 ? (1u << (bones - first)) - 1 : ~0u;
+      uint32_t any = 0;
       for (int64_t v = begin, block = 0; v < end; v += kLanes<T>, ++block) {
-        const bool moves = known_ ? known_(v / kVerticesPerBlock, bone / 32) >> bone % 32 & 1
-                                  : bits(load(weights_.at(bone) + v, end - v) != Vec<T>{}) != 0;
-        bones_[block * weights_.shape[0] + counts_[block]] = bone;
-        counts_[block] += moves, any |= moves;
+        uint32_t moves = known_ ? known_(v / kVerticesPerBlock, first / 32) & real : 0;
+        for (int32_t bone = first; !known_ && bone < std::min(first + 32, bones); ++bone)
+          moves |= uint32_t(bits(load(weights_.at(bone) + v, end - v) != Vec<T>{}) != 0) << (bone - first);
+        for (any |= moves; moves;) {
+          const int32_t bone = bones_[block * bones + counts_[block]++] = first + pop_lowest(moves);
+          __builtin_prefetch(weights_.at(bone) + v), __builtin_prefetch(weights_.at(bone) + v + kLanes<T> - 1);
+        }
       }
-      if (any) used.push_back(bone);
+      while (any) used.push_back(first + pop_lowest(any));
     }
   }
 

@@ -1,5 +1,4 @@
-#include "core/call.h"
-#include "part_encoder/math.h"
+#include "part_encoder/take.h"
 
 namespace hf {
 namespace {
@@ -8,12 +7,7 @@ template <typename T>
 void take_inputs(Call& call, PartEncoderInputs<T>& args) {
   call.take(args.inputs, "inputs", "B K I");
   call.take(args.frames, "frames", "B K 3 4");
-  call.size('R') = call.size('I') + 1;
-  call.take(args.first, "first", "K R C");
-  call.size('S') = call.size('C') + 1;
-  call.take(args.second, "second", "K S O");
-  call.require(call.size('O') >= 12, "second must have twelve columns for the warp");
-  call.size('H') = call.size('O') - 12;
+  take_encoder(call, args);
 }
 
 template <typename T>

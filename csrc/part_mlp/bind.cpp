@@ -1,60 +1,7 @@
-#include "core/call.h"
-#include "part_mlp/math.h"
+#include "part_mlp/take.h"
 
 namespace hf {
 namespace {
-
-// A layer's (O, I) or (K, O, I) weights, or their gradient.
-template <typename T>
-View<T, 3> take_matrices(Call& call, py::handle tensor, const char* name) {
-  View<T, 3> stack;
-  if (tensor.attr("ndim").cast<int>() == 3) {
-    call.take(stack, tensor, name, "k O I");
-    return stack;
-  }
-  View<T, 2> matrix;
-  call.take(matrix, tensor, name, "O I");
-  return {matrix.data, {1, matrix.shape[0], matrix.shape[1]}, {0, matrix.stride[0], 1}};
-}
-
-template <typename T>
-void take_layers(Call& call, MlpInputs<T>& args) {
-  const auto weights = call.get<py::list>("weights"), sources = call.get<py::list>("sources");
-  const auto activations = call.get<py::list>("activations");
-  const py::handle grads = call.argument("grad_weights");
-  args.depth = weights.size();
-  call.require(args.depth >= 1 && args.depth <= kMaxLayers, "weights must hold 1 to 24 layers");
-  int64_t biases = 0;
-  for (int l = 0; l < args.depth; ++l) {
-    call.size('O') = call.size('I') = -1;
-    const In<T, 3> matrices = take_matrices<const T>(call, weights[l], "weights");
-    Layer<T>& layer = args.layers[l];
-    call.require(call.size('O') > 0 && call.size('O') <= 1 << 15 && call.size('I') <= 1 << 15,
-                 "a layer must have 1 to 32,768 units");
-    layer = {matrices.data,
-             nullptr,
-             matrices.stride[0],
-             int(call.size('O')),
-             int(call.size('I')),
-             int(biases),
-             sources[l].cast<uint32_t>(),
-             Activation(activations[l].cast<int>()),
-             0};
-    layer.parameter = call.get<T>(layer.activation == Activation::kSoftplus ? "beta" : "slope");
-    call.require(layer.sources >> l == 1, "a layer must read the one before it, and no later one");
-    call.require(layer.activation >= Activation::kNone && layer.activation < Activation::kCount, "no such activation");
-    int64_t inputs = 0;
-    args.each_source(l, [&](int stage, int) { inputs += args.width(stage); });
-    call.require(inputs == layer.inputs, "a layer's weights don't fit its inputs");
-    biases += layer.outputs;
-    if (grads.is_none()) continue;
-    const Out<T, 3> grad = take_matrices<T>(call, grads[py::int_(l)], "grad_weights");
-    call.require(grad.stride[0] == layer.part_stride, "grad_weights must have the shapes of weights");
-    layer.grad_weights = grad.data;
-  }
-  call.require(biases == call.size('H'), "biases must have an entry for each unit");
-  call.size('C') = args.width(args.depth);
-}
 
 template <typename T>
 void take_inputs(Call& call, MlpInputs<T>& args) {
@@ -74,11 +21,9 @@ void take_inputs(Call& call, MlpInputs<T>& args) {
   } else {
     call.size('P') = args.groups() * call.size('N');
   }
-  args.bands = call.get<int>("bands");
-  call.require(args.bands >= 0 && args.bands <= 32, "bands must be between 0 and 32");
-  call.require(
-      call.size('D') >= (args.bands || args.transforms || args.clip.frames ? 3 : 1) && call.size('D') <= 1 << 15,
-      "points must have 1 to 32,768 columns, and at least 3 to be transformed or encoded");
+  call.require(call.size('D') >= (call.get<int>("bands") || args.transforms || args.clip.frames ? 3 : 1) &&
+                   call.size('D') <= 1 << 15,
+               "points must have 1 to 32,768 columns, and at least 3 to be transformed or encoded");
   take_layers(call, args);
   call.require(!args.clip.frames || call.size('C') == 1, "only a network with one output can be clipped");
 }

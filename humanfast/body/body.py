@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,13 +14,14 @@ from humanfast import ops
 from humanfast.body import definition, pose_parts, smplx_bridge, storage, subset
 from humanfast.body.checks import can_read, full_precision, require_finite, tensor_like
 from humanfast.body.memo import Memo
-from humanfast.ops._fitting import Model, ShapeAndPose
-from humanfast.ops._native import has_kernels
+from humanfast.ops._body_chain import Model, PoseBody, pose_body
+from humanfast.ops._native import has_cpu_kernels
 from humanfast.ops._op import is_plain_eager
 from humanfast.ops.lbs import bone_blocks, skin
 
 # Without gradients, longer batches are skinned in runs of this many, so that only the result is ever whole in memory.
 _BODIES_AT_ONCE = 256
+_CHAINED = ("template", "rest_joints", "_directions", "_joint_directions", "parents", "_bone_weights")
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +140,12 @@ class Body(nn.Module):
 
         self._last_shape: Memo[tuple[Tensor, Tensor]] = Memo()
         self._last_subset: Memo[subset.Subset] = Memo()
-        self._fitted: Memo[Model] = Memo()
+        self._chained: Memo[Model] = Memo()
         self._bone_blocks: Memo[Tensor] = Memo()
         self.fingerprint = self._hash()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_chained": Memo()} | state)  # which not every pickled body has
 
     def _hash(self) -> str:
         """Ties trained weights to a body. Pose blend shapes and expressions only vary what a network encodes."""
@@ -219,32 +223,30 @@ class Body(nn.Module):
             translation = _checked_rows("translation", translation, (3,), pose)
         if shape is not None:
             shape = _checked_rows("shape", shape, (self.num_shapes,), pose)
-            if expression is None and (model := self._model_to_fit(pose, shape, translation)):
-                vertices, joints, transforms = ShapeAndPose.apply(
-                    model, self._separately, pose.flatten(2), shape, translation
-                )
-                return Posed(vertices, joints, transforms, self)
-        return Posed(*self._separately(pose, shape, translation, expression), self)
+        outputs = self._at_once(pose, shape, translation) if expression is None else None
+        return Posed(*(outputs or self._separately(pose, shape, translation, expression)), self)
 
-    def _model_to_fit(self, pose: Tensor, shape: Tensor, translation: Tensor | None) -> Model | None:
-        """If this is a step of fitting, which `ShapeAndPose` serves sooner."""
-        if not (shape.requires_grad and torch.is_grad_enabled() and self._has_pose_dirs and len(pose)):
+    def _at_once(
+        self, pose: Tensor, shape: Tensor | None, translation: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """What `_separately` gives, in one call on the CPU. None where that can't serve."""
+        given = [value for value in (pose, shape, translation) if value is not None]
+        if not (is_plain_eager(given) and has_cpu_kernels(pose) and (model := self._model())):
             return None
-        if not (has_kernels(pose) and is_plain_eager([pose, shape, pose if translation is None else translation])):
-            return None
-        template, directions, weights = self.template, self._directions, self._bone_weights
-        skeleton = self.rest_joints, self._joint_directions, self.parents
-        return self._fitted.get(
-            (template, directions, weights, *skeleton),
-            lambda: Model(
-                template.reshape(1, -1),
-                directions.flatten(1),
-                skeleton[0].flatten(),
-                *skeleton[1:],
-                weights,
-                bone_blocks(weights.t()),
-            ),
-        )
+        separately: Callable[..., Sequence[Tensor]] = self._separately
+        pose = pose if pose.ndim == 3 else pose.flatten(2)
+        if shape is not None and (shaped := self._remembered_shape(shape)):
+            fixed, shape, model = shape, None, Model(*shaped, *model[2:])
+            separately = lambda pose, _, translation: self._separately(pose, fixed, translation)  # noqa: E731
+        elif shape is not None and shape.shape[0] < pose.shape[0] and not self._has_pose_dirs:
+            return None  # the separate ops shape the mesh only once
+        if torch.is_grad_enabled() and any(value.requires_grad for value in given):
+            return PoseBody.apply(model, separately, pose, shape, translation)
+        return pose_body(model, pose, shape, translation)
+
+    def _model(self) -> Model | None:
+        buffers: list[Any] = list(map(self._buffers.get, _CHAINED))  # a parameter in a buffer's place is None here
+        return self._chained.get(buffers, lambda: Model._make([*buffers, bone_blocks(buffers[-1].t())]))
 
     def _separately(
         self, pose: Tensor, shape: Tensor | None, translation: Tensor | None, expression: Tensor | None = None
@@ -384,7 +386,10 @@ class Body(nn.Module):
         template, directions = self.template, self._directions
         return self._last_shape.get(
             (template, directions, self.rest_joints, self._joint_directions),
-            lambda: (ops.blend_shapes(template, shape, directions[: self.num_shapes]), self._shaped_joints(shape)),
+            lambda: (
+                ops.blend_shapes(template, shape, directions[: self.num_shapes])[0],
+                self._shaped_joints(shape)[0],
+            ),
             shape.tolist(),
         )
 

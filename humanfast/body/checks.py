@@ -41,7 +41,7 @@ def can_read(tensor: Tensor) -> bool:
 
 def require_finite(name: str, batch: Tensor) -> None:
     """Raises if there is a NaN or an infinity, and names the first entry of the batch that has one."""
-    is_small = is_plain_eager([batch]) and batch.is_cpu and batch.numel() < 4096 and batch.dtype is torch.float32
+    is_small = is_plain_eager([batch]) and batch.is_cpu and batch.numel() < 1 << 16 and batch.dtype is torch.float32
     if not (is_small and all_finite(batch)) and can_read(batch) and not math.isfinite(batch.detach().sum().item()):
         faults = (~batch.isfinite()).nonzero()
         if len(faults):

@@ -21,9 +21,10 @@ from humanfast.ops._modes import as_written
 if TYPE_CHECKING:
     import trimesh
 
-_SAMPLE_GAP = 0.006  # metres
+SAMPLE_GAP = 0.006  # metres
 _SAMPLES_UNSEEN = 320  # where reading the lengths would wait for a GPU: that gap over the height of a body
-_SHORT = 0.6  # metres: segments up to this long are sampled whole, which costs less than trimming them
+SHORT_SEGMENT = 0.6  # metres: segments up to this long are sampled whole, which costs less than trimming them
+_FEW_RADII = 64  # Python checks these sooner than torch does
 _UNDER_THE_SKIN = 0.003
 
 
@@ -141,12 +142,12 @@ class Field(Protocol):
         enough to miss no finger."""
         span, count = end - start, _SAMPLES_UNSEEN
         is_readable = span.is_cpu and can_read(span) and span.numel()
-        if not (is_readable and (longest := span.detach().norm(dim=2).max().item()) <= _SHORT):
+        if not (is_readable and (longest := span.detach().norm(dim=2).max().item()) <= SHORT_SEGMENT):
             first, last = _abreast(start.detach(), span.detach(), self.vertices.detach())
             start, span = start + first * span, (last - first) * span
         if is_readable:
-            longest = longest if longest <= _SHORT else span.detach().norm(dim=2).nan_to_num(0, 0).max().item()
-            count = math.ceil(longest / _SAMPLE_GAP) + 1
+            longest = longest if longest <= SHORT_SEGMENT else span.detach().norm(dim=2).nan_to_num(0, 0).max().item()
+            count = math.ceil(longest / SAMPLE_GAP) + 1
         along = torch.linspace(0, 1, count, dtype=span.dtype, device=span.device)
         points = torch.addcmul(start[..., None], span[..., None], along).mT.flatten(1, 2)
         return self.signed_distance(points).unflatten(1, (span.shape[1], count)).min(2).values
@@ -180,7 +181,8 @@ def _checked_radius(given: Any, vertices: Tensor) -> Tensor:
         radius = tensor_like("radius", given, vertices, "field")
         if not (radius.is_cpu and can_read(radius)):
             return radius.where(radius >= 0, math.nan)
-        is_valid = not radius.numel() or radius.min().item() >= 0
+        is_few = radius.ndim == 1 and radius.shape[0] <= _FEW_RADII
+        is_valid = all(r >= 0 for r in radius.tolist()) if is_few else not radius.numel() or radius.min().item() >= 0
     elif isinstance(given, int | float):
         radius, is_valid = vertices.new_full((), given), given >= 0
     else:

@@ -59,6 +59,10 @@ def has_kernels(tensor: torch.Tensor) -> bool:
     return _uses_kernels and (tensor.is_cpu or on_gpu(tensor))
 
 
+def has_cpu_kernels(tensor: torch.Tensor) -> bool:
+    return _uses_kernels and tensor.is_cpu and not on_gpu(tensor)
+
+
 @contextmanager
 def without_kernels() -> Iterator[None]:
     """Serves every op from its reference, in the whole process, to compare the two."""

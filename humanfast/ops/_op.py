@@ -203,6 +203,13 @@ def is_plain_eager(tensors: Sequence[Tensor]) -> bool:
     )
 
 
+def can_chain(tensors: Sequence[Tensor]) -> bool:
+    """Whether a chain of CPU kernels may take these tensors, outside autograd."""
+    if not (is_plain_eager(tensors) and _native.has_cpu_kernels(tensors[0])):
+        return False
+    return not (torch.is_grad_enabled() and any(map(_requires_grad, tensors)))
+
+
 def _is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 

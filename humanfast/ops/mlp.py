@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -61,31 +62,53 @@ def use_tensor_cores(enabled: bool) -> None:
     _native.tensor_cores = bool(enabled)
 
 
-def _wiring(mlp: Mlp) -> tuple[list[Tensor], list[int], list[int], int, float, float]:
+def tensors_of(matrices: torch.nn.ParameterList) -> list[Any]:
+    """`list(matrices)`, which costs as much as a small kernel does."""
+    own = list(matrices._parameters.values())
+    return own if len(own) == len(matrices) else list(matrices)
+
+
+def wiring(mlp: Mlp) -> tuple[list[Tensor], list[int], list[int], int, float, float]:
     """The network as the operators take it."""
     if not isinstance(mlp, Mlp):
         raise TypeError(f"mlp is a {type(mlp).__name__}, but must be a humanfast.ops.Mlp")
     weights = list(mlp.weights)
     for matrix in weights:
         require_tensor("each of weights", matrix)
-    depth = len(weights)
-    names = [mlp.activation] * (depth - 1) + ["none"] if isinstance(mlp.activation, str) else list(mlp.activation)
+    if not (0 <= mlp.slope < math.inf and 0 < mlp.beta < math.inf and 0 <= mlp.bands <= 32):
+        raise ValueError("slope must be at least 0, beta above 0, and bands between 0 and 32")
+    activation = mlp.activation if isinstance(mlp.activation, str) else tuple(mlp.activation)
+    skips = tuple((layer, tuple(mlp.skips[layer]) if isinstance(mlp.skips, Mapping) else (0,)) for layer in mlp.skips)
+    sources, codes = (_layers if torch.compiler.is_compiling() else _known_layers)(len(weights), activation, skips)
+    return weights, list(sources), list(codes), mlp.bands, float(mlp.slope), float(mlp.beta)
+
+
+def chain_arguments(mlp: Mlp) -> dict[str, Any]:
+    """The same by name."""
+    return dict(zip(("weights", "sources", "activations", "bands", "slope", "beta"), wiring(mlp), strict=True))
+
+
+def _layers(
+    depth: int, activation: str | tuple[str, ...], skips: tuple[tuple[int, tuple[int, ...]], ...]
+) -> tuple[list[int], list[int]]:
+    """For each layer, a bit for each stage that it reads, and the number of its activation."""
+    names = [activation] * (depth - 1) + ["none"] if isinstance(activation, str) else list(activation)
     if not 1 <= depth <= 24 or len(names) != depth:
         raise ValueError(f"there are {depth} layers and {len(names)} activations, but there must be 1 to 24 of each")
     if any(name not in reference.ACTIVATIONS for name in names):
-        raise ValueError(f"activation is {mlp.activation!r}, but must be among {', '.join(reference.ACTIVATIONS)}")
-    if not (0 <= mlp.slope < math.inf and 0 < mlp.beta < math.inf and 0 <= mlp.bands <= 32):
-        raise ValueError("slope must be at least 0, beta above 0, and bands between 0 and 32")
+        raise ValueError(f"activation is {activation!r}, but must be among {', '.join(reference.ACTIVATIONS)}")
     sources = [1 << layer for layer in range(depth)]
-    for layer in mlp.skips:
-        for stage in mlp.skips[layer] if isinstance(mlp.skips, Mapping) else [0]:
+    for layer, stages in skips:
+        for stage in stages:
             if not 0 <= stage < layer < depth:
                 raise ValueError(
                     f"skips feeds stage {stage} to layer {layer} of {depth}, but it must be an earlier one"
                 )
             sources[layer] |= 1 << stage
-    codes = [reference.ACTIVATIONS.index(name) for name in names]
-    return weights, sources, codes, mlp.bands, float(mlp.slope), float(mlp.beta)
+    return sources, [reference.ACTIVATIONS.index(name) for name in names]
+
+
+_known_layers = functools.lru_cache(64)(_layers)
 
 
 def _measure(arguments: Arguments, sizes: Sizes) -> None:
@@ -167,12 +190,12 @@ def part_mlp(
             code, belongs here: add its product with its weights to that layer's bias.
         clip: the frames and boxes of `cull_boxes`. Outside its box, a part's negative outputs become 0.
     """
-    return PartUnion(*_PART_MLP(*_arguments(points, pairs, transforms, biases, clip), *_wiring(mlp)))
+    return PartUnion(*_PART_MLP(*_arguments(points, pairs, transforms, biases, clip), *wiring(mlp)))
 
 
 def pair_mlp(points: Tensor, pairs: Pairs | None, transforms: Tensor | None, mlp: Mlp, biases: Tensor) -> Tensor:
     """`part_mlp` without the union: (P, C), the network's C outputs for each pair. With no `pairs`, P is B K N."""
-    return _PAIR_MLP(*_arguments(points, pairs, transforms, biases, None), *_wiring(mlp))
+    return _PAIR_MLP(*_arguments(points, pairs, transforms, biases, None), *wiring(mlp))
 
 
 def fused_mlp(inputs: Tensor, mlp: Mlp, biases: Tensor | Sequence[Tensor]) -> Tensor:

@@ -10,6 +10,9 @@ from torch import Tensor
 from humanfast import ops
 from humanfast.body.body import Body
 from humanfast.models.cloaf.network import MotionField
+from humanfast.ops._body_chain import Model, pose_body
+from humanfast.ops._op import can_chain
+from humanfast.ops.lbs import bone_blocks
 
 SOLVERS = ("euler", "dopri5")
 
@@ -21,18 +24,30 @@ class Samples:
     """The sampled vertices of a body in some shapes, (S,) or (B, S)."""
 
     def __init__(self, body: Body, ids: Tensor, shape: Tensor | None, batch: int = 1) -> None:
-        self.rig = body._rig(body.template.new_zeros(batch, body.num_joints, 3), ids, shape, may_sort=False)[
-            1
-        ].compact()
+        at_rest = body.template.new_zeros(batch, body.num_joints, 3)
+        self.rig = body._rig(at_rest, ids, shape, may_sort=False)[1].compact()
         # Cut off from its children and its skin, the root moves nothing, and least squares leaves it still.
         weights = self.rig.skin_weights.index_fill(1, ids.new_zeros(1), 0)
         parents = self.rig.parents.masked_fill(self.rig.parents == 0, -1)
         self.pinned = self.rig._replace(parents=parents, skin_weights=weights).compact()
         self._rest = self.rig.rest.contiguous()
         self._pose_dirs = None if self.rig.pose_dirs is None else self.rig.pose_dirs.contiguous()
+        self._model = self._as_one_body()
+
+    def _as_one_body(self) -> Model | None:
+        """None if there are several shapes, or anything needs a gradient."""
+        rest, joints, weights = self._rest, self.rig.rest_joints, self.rig.skin_weights
+        directions = rest.new_empty(0, len(weights), 3) if self._pose_dirs is None else self._pose_dirs
+        if rest.numel() != 3 * len(weights) or not can_chain((rest, joints, weights, directions)):
+            return None
+        no_shapes = rest.new_empty(0, joints.numel())
+        skeleton = no_shapes, self.rig.parents, weights.T, bone_blocks(weights)
+        return Model(rest.view(-1, 3), joints.reshape(-1, 3), directions, *skeleton)
 
     def points(self, pose: Tensor) -> Tensor:
         """(B, N, 3), for (B, J, 3)."""
+        if self._model and can_chain((pose,)):
+            return pose_body(self._model, pose, None, None)[0]
         skeleton, rest = ops.forward_kinematics(pose, self.rig.rest_joints, self.rig.parents), self._rest
         if self._pose_dirs is not None:
             rest = ops.blend_shapes(rest, skeleton.features[:, 1:].flatten(1), self._pose_dirs)

@@ -10,8 +10,13 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from humanfast import ops
+from humanfast.ops._flow_chain import Bones, Constants, motion_field
+from humanfast.ops._op import can_chain
+from humanfast.ops._signature import as_batch
+from humanfast.ops.mlp import tensors_of
 
 _SHARPNESS = 4.0  # of the untrained blend of the bones' velocities
+_GAIN = 0.1  # of the network's own velocity, beside that blend
 _NUDGE = 0.02  # radians, for central differences
 
 
@@ -63,22 +68,26 @@ class MotionField(nn.Module):
 
     def forward(self, points: Tensor, rig: ops.Rig, pose: Tensor, target: Tensor, time_left: Tensor) -> Tensor:
         """(B, N, 3) velocities at (B, N, 3) points, for (B, J, 3) poses and (B,) times."""
-        config = self.config
-        to_rest, velocities, speed = _bone_motion(rig, pose, (target - pose) / time_left[:, None, None])
+        config, rate = self.config, (target - pose) / time_left.view(-1, 1, 1)
+        mlp = ops.Mlp(tensors_of(self.layers), skips=range(1, config.depth), bands=config.bands)
+        biases, scale = self._biases(pose, target, time_left), 2.0**config.lowest_octave
+        if config.blends_bones and can_chain((points, rate, biases, rig.rest_joints, self.outlines, *mlp.weights)):
+            bones = Bones(pose, rate, as_batch("rest_joints", rig.rest_joints, 3), rig.parents, self.outlines)
+            return motion_field(points, bones, mlp, biases, Constants(scale, _NUDGE, _SHARPNESS, _GAIN))
+        to_rest, velocities, speed = _bone_motion(rig, pose, rate)
         # Points run along the last dimension: torch's reductions over a short last one are not vectorised.
-        inputs, homogeneous = points * 2.0**config.lowest_octave, pad(points.mT, (0, 0, 0, 1), value=1.0)
+        inputs, homogeneous = points * scale, pad(points.mT, (0, 0, 0, 1), value=1.0)
         if config.blends_bones:
             local = ((self.outlines @ to_rest).flatten(1, 2) @ homogeneous).unflatten(1, (-1, 3))
             distances = ((local * local).sum(2) + 0.01).sqrt()
             inputs = torch.cat([inputs.mT, 2 / (1 + distances)], 1).mT
-        mlp = ops.Mlp(list(self.layers.parameters(False)), skips=range(1, config.depth), bands=config.bands)
-        outputs = ops.fused_mlp(inputs, mlp, self._biases(pose, target, time_left))
+        outputs = ops.fused_mlp(inputs, mlp, biases)
         field = outputs[..., :3] * speed[:, None, None]
         if not config.blends_bones:
             return field
         shares = torch.add(outputs[..., 3:].mT.contiguous(), distances, alpha=-_SHARPNESS).softmax(1)
         blended = ((velocities.flatten(2).mT @ shares).unflatten(1, (3, 4)) * homogeneous[:, None]).sum(2)
-        return torch.add(blended.mT, field, alpha=0.1)
+        return torch.add(blended.mT, field, alpha=_GAIN)
 
     def _biases(self, pose: Tensor, target: Tensor, time_left: Tensor) -> Tensor:
         given = torch.cat([pose[:, 1:].flatten(1), target[:, 1:].flatten(1), time_left[:, None]], 1)

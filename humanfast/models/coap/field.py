@@ -13,13 +13,15 @@ from humanfast import ops
 from humanfast.body.body import Body, Posed
 from humanfast.body.parts import derive_parts
 from humanfast.fields._self_contacts import SelfContacts
-from humanfast.fields.field import Field, Penetration, checked_points
+from humanfast.fields.field import SAMPLE_GAP, SHORT_SEGMENT, Field, Penetration, checked_points
 from humanfast.models.coap.network import DISTANCE_UNIT, Decoder
 from humanfast.ops._op import is_plain_eager
+from humanfast.ops._part_chain import Lengths, PartChain
 
 MARGIN = 0.005  # how far a part may reach past the box of its vertices, in metres
 REACH = 0.03  # how far from the skin the network measures distance
 _SOFTNESS = 0.0015  # occupancy is sigmoid(-distance / this)
+_LENGTHS = Lengths(MARGIN, REACH, DISTANCE_UNIT)
 
 
 def padded(boxes: Tensor, by: float) -> Tensor:
@@ -54,11 +56,11 @@ class COAPField(Field):
     """
 
     def __init__(
-        self, posed: Posed, joints: Tensor, parts: ops.PartBoxes, decoder: Decoder, capacity: int | None
+        self, posed: Posed, joints: Tensor, frames: Tensor, boxes: Tensor, decoder: Decoder, capacity: int | None
     ) -> None:
         self._posed, self.vertices, self.capacity = posed, posed.vertices, capacity
-        self._joints, self._frames, self._boxes, self._decoder = joints, parts.frames, parts.boxes, decoder
-        self._bounds = padded(parts.boxes, MARGIN)
+        self._joints, self._frames, self._boxes, self._decoder = joints, frames, boxes, decoder
+        self._chain = PartChain(frames, boxes, *decoder, _LENGTHS)
 
     @property
     def faces(self) -> Tensor:  # type: ignore[override]
@@ -76,6 +78,8 @@ class COAPField(Field):
         """(B, N) in metres, negative inside. It is the network's estimate up to 3 cm from the skin, and beyond that a
         lower bound from the parts' boxes. Differentiable in the points and the pose."""
         points, shape = self._flat(points)
+        if self._chains(points):
+            return self._chain.signed_distance(points).view(shape)
         near = self._union(points, REACH).values * DISTANCE_UNIT
         bound = ops.box_distance(points, self._frames, self._boxes)
         return torch.where(near < 0, near, torch.maximum(near.clamp(max=REACH), bound)).view(shape)
@@ -84,6 +88,14 @@ class COAPField(Field):
         values, parts = self._union(points)
         joints = self._joints.index_select(0, parts.flatten().clamp(min=0)).view_as(parts)
         return Penetration((values * -DISTANCE_UNIT).relu(), joints.where(values < 0, -1).long())
+
+    def _least_between(self, start: Tensor, end: Tensor) -> Tensor:
+        if max(start.shape[0], end.shape[0]) <= self.vertices.shape[0] and self._chains(start, end):
+            return self._chain.least_between(start, end, self.vertices, SAMPLE_GAP, SHORT_SEGMENT)
+        return super()._least_between(start, end)
+
+    def _chains(self, *given: Tensor) -> bool:
+        return self.capacity is None and self._chain.serves(*given)
 
     def _depths(self, contacts: SelfContacts) -> Tensor:
         """After Eq. 9: a buried vertex is a point in two parts, and is asked of the network of the other one."""
@@ -104,9 +116,9 @@ class COAPField(Field):
 
     def _alone(self, body: int) -> COAPField:
         one = slice(body, body + 1)
-        parts = ops.PartBoxes(self._frames[one], self._boxes[one], self._frames.new_empty(0))
         transforms, mlp, biases = self._decoder
-        return COAPField(self._posed[one], self._joints, parts, Decoder(transforms[one], mlp, biases[one]), None)
+        decoder = Decoder(transforms[one], mlp, biases[one])
+        return COAPField(self._posed[one], self._joints, self._frames[one], self._boxes[one], decoder, None)
 
     def _flat(self, points: Tensor) -> tuple[Tensor, tuple[int, int]]:
         """The points with no more bodies than the field has, and the shape of a result."""
@@ -117,9 +129,12 @@ class COAPField(Field):
 
     def _union(self, points: Tensor, reach: float | None = None) -> ops.PartUnion:
         points, shape = self._flat(points)
-        boxes = self._bounds if reach is None else padded(self._boxes, reach)
-        pairs = ops.cull_boxes(points, self._frames, boxes, self.capacity)
         # Clipped, so that the distance is negative exactly where the occupancy is above a half.
-        clip = None if reach is None else (self._frames, self._bounds)
-        union = ops.part_mlp(points, pairs, *self._decoder, clip=clip)
+        reach, clips = reach or MARGIN, reach is not None
+        if self._chains(points):
+            union = self._chain.union(points, reach, clips)
+        else:
+            pairs = ops.cull_boxes(points, self._frames, padded(self._boxes, reach), self.capacity)
+            clip = (self._frames, padded(self._boxes, MARGIN)) if clips else None
+            union = ops.part_mlp(points, pairs, *self._decoder, clip=clip)
         return union if shape[0] == self.vertices.shape[0] else ops.PartUnion(*(x.view(shape) for x in union))

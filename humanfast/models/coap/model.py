@@ -23,6 +23,7 @@ from humanfast.models.coap.network import CompactConfig, CompactNetwork, Decoder
 from humanfast.models.coap.paper_field import PaperField
 from humanfast.models.coap.paper_network import PaperConfig, PaperNetwork
 from humanfast.models.coap.patches import Samples
+from humanfast.ops._part_chain import encode_parts
 
 _LAYOUT = ("joints", "offsets", "members", "samples")
 
@@ -93,8 +94,15 @@ class COAP(nn.Module):
             if capacity is not None:
                 raise ValueError(f"capacity is {capacity}, but must be None: only the compact preset takes one")
             return PaperField(posed, self.joints, self._encode_paper(posed))
-        parts, decoder = self.encode(posed)
-        return COAPField(posed, self.joints, parts, decoder, capacity)
+        network = self.network
+        assert isinstance(network, CompactNetwork)
+        self._check(posed, first := network.first)
+        if encoded := encode_parts(posed.vertices, posed.transforms, self._buffers, first, network.second):
+            frames, boxes, transforms, biases = encoded
+            decoder = Decoder(transforms, network.mlp(), biases)
+        else:
+            (frames, boxes, _), decoder = self.encode(posed)
+        return COAPField(posed, self.joints, frames, boxes, decoder, capacity)
 
     def encode(self, posed: Posed) -> tuple[ops.PartBoxes, Decoder]:
         """The parts' frames and boxes, and the arguments of `ops.part_mlp`. For the compact preset."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from humanfast import ops
+from humanfast.ops.mlp import tensors_of
 
 DISTANCE_UNIT = 0.03  # metres for each unit of the decoder's output
 
@@ -59,7 +60,10 @@ class CompactNetwork(nn.Module):
 
     def forward(self, parts: ops.PartBoxes) -> Decoder:
         transforms, biases = ops.part_encoder(parts.samples.flatten(2), parts.frames, self.first, self.second)
-        return Decoder(transforms, ops.Mlp(list(self.decoder.parameters(False)), bands=self.bands), biases)
+        return Decoder(transforms, self.mlp(), biases)
+
+    def mlp(self) -> ops.Mlp:
+        return ops.Mlp(tensors_of(self.decoder), bands=self.bands)
 
 
 class EncoderScale(nn.Module):

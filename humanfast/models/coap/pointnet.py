@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding, linear
+from torch.nn.functional import linear
 
 from humanfast.body.checks import full_precision
+from humanfast.ops._cloud_chain import pool_clouds
+from humanfast.ops._op import can_chain
 
 _BLOCKS = ("block_0", "block_1", "block_3", "block_4")  # the checkpoints have no block_2
 
@@ -37,98 +39,53 @@ class PointNet(nn.Module):
         return _encode(dict(self.named_parameters()), clouds)
 
 
-def _layers(weights: Mapping[str, Tensor], block: str) -> list[Tensor]:
+def _blocks(weights: Mapping[str, Tensor]) -> list[list[Tensor]]:
+    """Each one's two layers and shortcut. The first's shortcut is linear in the point, and is folded into `fc_pos`."""
     names = ("fc_0.weight", "fc_0.bias", "fc_1.weight", "fc_1.bias", "shortcut.weight")
-    return [weights[f"{block}.{name}"] for name in names]
+    blocks = [[weights[f"{block}.{name}"] for name in names] for block in _BLOCKS]
+    bias, shortcut = blocks[0][3:]
+    blocks[0][3:] = bias + shortcut @ weights["fc_pos.bias"], shortcut @ weights["fc_pos.weight"]
+    return blocks
 
 
-def _encode(weights: Mapping[str, Tensor], clouds: Tensor) -> Tensor:
-    """The plain, differentiable form."""
-    lift, lift_bias = weights["fc_pos.weight"], weights["fc_pos.bias"]
-    first, first_bias, second, second_bias, shortcut = _layers(weights, _BLOCKS[0])
-    hidden = linear(linear(clouds, lift, lift_bias).relu_(), first, first_bias).relu()
-    features = linear(hidden, second, second_bias + shortcut @ lift_bias) + linear(clouds, shortcut @ lift)
-    for block in _BLOCKS[1:]:
-        first, first_bias, second, second_bias, shortcut = _layers(weights, block)
+def _features(weights: Mapping[str, Tensor], clouds: Tensor) -> Iterator[Tensor]:
+    """(G, S, C) after each block."""
+    (first, first_bias, second, second_bias, shortcut), *blocks = _blocks(weights)
+    hidden = linear(linear(clouds, weights["fc_pos.weight"], weights["fc_pos.bias"]).relu_(), first, first_bias).relu()
+    yield (features := linear(hidden, second, second_bias) + linear(clouds, shortcut))
+    for first, first_bias, second, second_bias, shortcut in blocks:
         (first, first_pooled), (shortcut, shortcut_pooled) = first.chunk(2, 1), shortcut.chunk(2, 1)
         pooled = features.max(1, keepdim=True).values
         hidden = (linear(features.relu(), first) + linear(pooled.relu(), first_pooled, first_bias)).relu_()
         features = linear(hidden, second) + linear(features, shortcut) + linear(pooled, shortcut_pooled, second_bias)
-    return linear(features.max(1).values.relu(), weights["fc_c.weight"], weights["fc_c.bias"])
+        yield features
 
 
-def _firing(highest: Tensor) -> Tensor:
-    """(G, A): for each cloud, units among which are all those whose (G, C) `highest` input is positive."""
-    return highest.topk(max(int((highest > 0).sum(1).max()), 1), sorted=False).indices
+def _code(weights: Mapping[str, Tensor], pooled: Tensor) -> Tensor:
+    return linear(pooled.relu(), weights["fc_c.weight"], weights["fc_c.bias"])
 
 
-class _Scanner:
-    """`_encode` without gradients, for up to `count` clouds at a time.
+def _encode(weights: Mapping[str, Tensor], clouds: Tensor) -> Tensor:
+    """The plain, differentiable form."""
+    *_, features = _features(weights, clouds)
+    return _code(weights, features.max(1).values)
 
-    Limited by matrix products, so units that are off over a whole cloud are left out of them. Activations lie
-    [unit][point] in memory that is reused, and whatever is the same for all points is kept apart as an offset.
-    """
 
-    def __init__(self, weights: Mapping[str, Tensor], count: int, points: int) -> None:
-        self._lift, self._lift_bias = weights["fc_pos.weight"], weights["fc_pos.bias"]
-        self._last = weights["fc_c.weight"], weights["fc_c.bias"]
-        self._blocks = [_layers(weights, block) for block in _BLOCKS]
-        # A row for each input, so that choosing inputs copies whole rows.
-        self._rows = [(first.T.contiguous(), second.T.contiguous()) for first, _, second, _, _ in self._blocks]
-        width = len(self._last[0])
-        self._features = self._lift.new_empty(3, count, width, points)
-        self._rectified = self._lift.new_empty(count * 2 * width, points)
-        self._first_row = width * torch.arange(count, device=self._lift.device)[:, None]
-
-    def __call__(self, clouds: Tensor, find_winners: bool) -> tuple[Tensor, Tensor]:
-        """The codes, and (G, S), which points win some maximum."""
-        points, count = clouds.mT.contiguous(), len(clouds)
-        features, hidden, spare = self._features[:, :count]
-        winners = torch.zeros_like(points[:, 0], dtype=torch.bool)
-        hidden_offset, shortcut = self._first_hidden(points, hidden), self._blocks[0][4]
-        torch.bmm((shortcut @ self._lift).expand(count, -1, -1), points, out=features)
-        offset = shortcut @ self._lift_bias
-        for i, (_, second) in enumerate(self._rows):
-            shift = self._add_rectified(features, 1, second, hidden, hidden_offset, hidden.amax(2) + hidden_offset)
-            offset, highest = offset + shift + self._blocks[i][3], features.amax(2)
-            pooled = highest + offset
-            if find_winners:
-                winners |= torch.sub(features, highest[..., None], out=hidden).amax(1) == 0
-            if i + 1 == len(_BLOCKS):
-                break
-            first, first_bias, _, _, shortcut = self._blocks[i + 1]
-            shift = self._add_rectified(hidden, 0, self._rows[i + 1][0], features, offset, pooled)
-            hidden_offset = shift + linear(pooled.relu(), first.chunk(2, 1)[1], first_bias)
-            own = shortcut.chunk(2, 1)[0].expand(count, -1, -1)
-            features, spare = torch.bmm(own, features, out=spare), features
-            offset = linear(torch.cat([offset, pooled], 1), shortcut)
-        return linear(pooled.relu(), *self._last), winners
-
-    def _add_rectified(
-        self, total: Tensor, keep: int, rows: Tensor, units: Tensor, offset: Tensor, highest: Tensor
-    ) -> Tensor:
-        """Makes `total` `keep` times itself plus `rows`ᵀ relu(`units` + `offset`), less the offset that it returns."""
-        chosen = _firing(highest)
-        offset, columns = offset.gather(1, chosen)[..., None], embedding(chosen, rows).mT
-        flat = (chosen + self._first_row[: len(units)]).flatten()
-        rectified = torch.index_select(units.flatten(0, 1), 0, flat, out=self._rectified[: len(flat)])
-        # relu(x + b) = max(x, -b) + b
-        total.baddbmm_(columns, rectified.unflatten(0, chosen.shape).clamp_min_(-offset), beta=keep)
-        return (offset.mT @ columns.mT)[:, 0]
-
-    def _first_hidden(self, points: Tensor, hidden: Tensor) -> Tensor:
-        """Fills `hidden` and returns its offset. Over a small cloud many units of `fc_pos` are always off, or always on
-        and so linear in the point."""
-        lift, lift_bias, rows = self._lift, self._lift_bias, self._rows[0][0]
-        low, high = points.amin(2), points.amax(2)
-        middle, swing = linear((low + high) / 2, lift, lift_bias), linear((high - low) / 2, lift.abs())
-        chosen = _firing(swing - middle.abs())
-        is_on = (middle > 0).scatter_(1, chosen, False).to(points.dtype)
-        rectified = self._rectified[: chosen.numel()].unflatten(0, chosen.shape)
-        torch.bmm(lift[chosen], points, out=rectified).clamp_min_(-lift_bias[chosen][..., None])
-        torch.bmm(embedding(chosen, rows).mT, rectified, out=hidden)
-        hidden.baddbmm_(((is_on[:, None] * lift.T) @ rows).mT, points)
-        return torch.addmm(self._blocks[0][1], is_on.scatter_(1, chosen, 1) * lift_bias, rows)
+@torch.no_grad()
+def _scan(weights: Mapping[str, Tensor], clouds: Tensor, find_winners: bool) -> tuple[Tensor, Tensor]:
+    """The codes, and (G, S), which points win some maximum, if that is asked."""
+    if can_chain((clouds, *weights.values())):
+        lift = weights["fc_pos.weight"], weights["fc_pos.bias"]
+        pooled, winners = pool_clouds(clouds, *lift, _blocks(weights), find_winners)
+        return _code(weights, pooled), winners
+    codes, winners = [], torch.zeros_like(clouds[..., 0], dtype=torch.bool)
+    count = _clouds_at_once(clouds, clouds.shape[1])
+    for run, found in zip(clouds.split(count), winners.split(count), strict=True):
+        for features in _features(weights, run):
+            pooled, first_best = features.max(1)
+            found.scatter_(1, first_best, find_winners)
+        codes.append(_code(weights, pooled))
+    return torch.cat(codes), winners
 
 
 def _clouds_at_once(clouds: Tensor, points: int) -> int:
@@ -159,12 +116,8 @@ class LazyCodes:
         values, winners, known, traced = self._state
         missing = (wanted & ~(traced if traces else known)).nonzero()[:, 0]
         if len(missing):
-            with torch.no_grad():
-                runs = missing.split(_clouds_at_once(clouds, clouds.shape[1]))
-                scan = _Scanner(self._weights, len(runs[0]), clouds.shape[1])
-                codes, found = zip(*(scan(clouds[run], traces) for run in runs), strict=True)
-            values = values.index_copy(0, missing, torch.cat(codes))
-            winners = winners.index_copy(0, missing, torch.cat(found))
+            codes, found = _scan(self._weights, clouds.detach()[missing], traces)
+            values, winners = values.index_copy(0, missing, codes), winners.index_copy(0, missing, found)
             self._state = values, winners, known | wanted, traced | (wanted & traces)
         return _ThroughWinners.apply(list(self._weights), values, winners, *sources) if traces else values
 

@@ -1,4 +1,4 @@
-"""A step of fitting is one node of the graph, which must behave as the separate ops do."""
+"""On the CPU, posing a body is one call and one node of the graph, which must behave as the separate ops do."""
 
 import pytest
 import torch
@@ -8,12 +8,12 @@ from humanfast.ops import _native
 from humanfast.ops.reference.kinematics import axis_angle_to_matrix
 
 
-def small_body(shapes):
+def small_body(shapes, pose_dirs=True):
     weights = torch.rand(7, 3).softmax(1)
     arrays = {
         "joint_regressor": weights.T / 2,
         "shape_dirs": torch.randn(7, 3, shapes),
-        "pose_dirs": torch.randn(18, 21),
+        "pose_dirs": torch.randn(18, 21) if pose_dirs else None,
     }
     return hf.Body(torch.randn(7, 3), [[0, 1, 2]], [-1, 0, 1], weights, **arrays).double()
 
@@ -35,7 +35,7 @@ def test_its_values_are_the_references_and_its_derivatives_match_finite_differen
     ]
     given = [value.double().requires_grad_() for value in given]
     fused = outputs(body, *given)
-    assert "ShapeAndPose" in fused[0].grad_fn.name()
+    assert "PoseBody" in fused[0].grad_fn.name()
     with _native.without_kernels():
         torch.testing.assert_close(fused, outputs(body, *given))
     assert torch.autograd.gradcheck(lambda *values: outputs(body, *values), given, check_batched_grad=True)
@@ -50,3 +50,31 @@ def test_it_sees_a_buffer_that_was_changed_or_that_needs_a_gradient():
     body.template.requires_grad_()
     body(pose, shape).vertices.sum().backward()
     torch.testing.assert_close(body.template.grad, torch.ones(7, 3).double())
+
+
+@pytest.mark.parametrize("pose_dirs", [False, True])
+@pytest.mark.parametrize("shape_rows", [0, 1, 2])
+@pytest.mark.parametrize("wanted", ["pose", "translation", "nothing"])
+def test_with_a_fixed_shape_it_matches_the_separate_ops(pose_dirs, shape_rows, wanted):
+    body = small_body(2, pose_dirs)
+    given = {"pose": torch.randn(2, 3, 3).double(), "translation": torch.randn(2, 3).double()}
+    shape = torch.randn(shape_rows, 2).double() if shape_rows else None
+
+    def run(value=None):
+        values = given | {wanted: value}
+        return outputs(body, values["pose"], shape, values["translation"])
+
+    value = given[wanted].requires_grad_() if wanted in given else None
+    with _native.without_kernels():
+        expected = run(value)
+    torch.testing.assert_close(run(value), expected)
+    if wanted in given:
+        assert torch.autograd.gradcheck(run, value)
+        assert torch.autograd.gradgradcheck(run, value, fast_mode=True)
+
+
+def test_a_body_whose_pickle_lacks_the_cache_still_poses():
+    body, pose = small_body(2), torch.randn(1, 3, 3).double()
+    restored = hf.Body.__new__(hf.Body)
+    restored.__setstate__({name: value for name, value in vars(body).items() if name != "_chained"})
+    torch.testing.assert_close(restored(pose).vertices, body(pose).vertices)
