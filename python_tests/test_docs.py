@@ -1,14 +1,18 @@
-"""The README and the pages under docs/: their Python runs, and their links lead somewhere.
+"""The README and the pages under docs/: their Python runs, their commands parse, and their links lead somewhere.
 
 A block that can't run without the reader's own files has the line `<!-- needs your files -->` right before it, and is
 only compiled.
 """
 
 import re
+import shlex
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
+import typer
+
+from humanfast.cli.app import app
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -16,6 +20,7 @@ NEEDS_FILES = "<!-- needs your files -->"
 
 FENCED = re.compile(r"^(?P<indent> *)(?P<fence>`{3,})(?P<language>\w*).*\n(?P<code>(?:.*\n)*?) *(?P=fence) *$", re.M)
 LINK = re.compile(r"\]\(([^)\s]+)|\b(?:src|href)=\"([^\"]+)|^\[[^\]^]+\]: +(\S+)", re.M)
+COMMAND = re.compile(r"^ *(?:\$ |.* -m )?humanfast +(.*)", re.M)
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
@@ -30,6 +35,22 @@ def run_blocks(page):
             if not text[: block.start()].rstrip().endswith(NEEDS_FILES):
                 exec(code, namespace)
     return namespace
+
+
+def commands(page):
+    """The words after `humanfast` or `-m humanfast`, in each line of a shell block that has them."""
+    for block in FENCED.finditer(page.read_text(encoding="utf-8")):
+        if block["language"] in ("sh", "bash", "shell", "console"):
+            for line in COMMAND.findall(block["code"].replace("\\\n", " ")):
+                yield shlex.split(line, comments=True)
+
+
+def parse(words, command):
+    """Check the flags, the number of arguments, and the types, ranges and choices of values. Nothing is run."""
+    if hasattr(command, "commands"):
+        parse(words[1:], command.commands[words[0]])
+    else:
+        command.make_context(command.name, words).close()
 
 
 def prose(page):
@@ -54,10 +75,25 @@ def broken_links(page):
             yield link.geturl()
 
 
+@pytest.fixture(scope="module")
+def program():
+    return typer.main.get_command(app)
+
+
 @every_page
 def test_the_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_blocks(page)
+
+
+def test_every_command_parses(program):
+    found = [(page, words) for page in PAGES for words in commands(page)]
+    assert len(found) > 30
+    for page, words in found:
+        try:
+            parse(list(words), program)
+        except Exception as error:
+            pytest.fail(f"{page.relative_to(ROOT)}: humanfast {shlex.join(words)}: {error!r}")
 
 
 @every_page
@@ -72,6 +108,23 @@ def test_blocks_share_names_and_only_marked_ones_are_left_out(tmp_path):
         "- A list:\n  ```python\n  x += 1\n  ```\n"
     )
     assert run_blocks(page)["x"] == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("humanfast demo --exakt  # a comment", "--exakt"),
+        ("$ humanfast collide walk.bvh", "scene"),
+        ("torchrun --nnodes 2 \\\n    -m humanfast train coap --preset huge", "huge"),
+        ("humanfast train smpl", "smpl"),
+    ],
+)
+def test_a_wrong_command_is_found(program, tmp_path, line, cause):
+    page = tmp_path / "page.md"
+    page.write_text(f"```sh\npip install humanfast torch\n{line}\n```\n")
+    (words,) = commands(page)
+    with pytest.raises(Exception, match=f"(?i){cause}"):
+        parse(words, program)
 
 
 def test_a_missing_file_or_heading_is_found(tmp_path):
