@@ -1,4 +1,4 @@
-"""The exceptions that humanfast raises beyond Python's own."""
+"""The exceptions and warnings that humanfast raises beyond Python's own."""
 
 from __future__ import annotations
 
@@ -18,3 +18,16 @@ class FileFormatError(ValueError):
     def __str__(self) -> str:
         where = self.path if self.line is None else f"{self.path}, line {self.line}"
         return f"{where}: {self.cause}" if self.cause else where
+
+
+class NoPointsError(FileFormatError):
+    """A scan that is whole, but has no finite point."""
+
+
+class CutShortWarning(UserWarning):
+    """A motion file whose end is missing. `frames` were whole, and `stated` is its header's count, if it has one."""
+
+    def __init__(self, message: str, frames: int = 0, stated: int | None = None) -> None:
+        super().__init__(message)
+        self.frames = frames
+        self.stated = stated

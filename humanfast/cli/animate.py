@@ -15,12 +15,14 @@ import humanfast as hf
 from humanfast import viz
 from humanfast.body.storage import stated_format
 from humanfast.cli.drawing import draw_motion
+from humanfast.cli.flags import Every
+from humanfast.cli.inputs import check_trained_for, read_body
 from humanfast.cli.motion_flags import Animation, Joints, MotionFile, MotionFps, MotionUp, read_motion
-from humanfast.cli.paths import check_output
+from humanfast.cli.paths import check_file_or_folder, check_spares
 from humanfast.cli.terminal import counted, note, progress_bar, result
 from humanfast.fields.scene import pose_frames
 from humanfast.io import weights
-from humanfast.io.mesh_sequence import check_folder, write_mesh_sequence
+from humanfast.io.mesh_sequence import write_mesh_sequence
 from humanfast.io.motion import SAVED_SUFFIXES
 from humanfast.models.neural_gif.model import BUNDLED
 
@@ -51,15 +53,14 @@ def animate(
     motion_up: MotionUp = None,
     motion_fps: MotionFps = None,
     joint: Joints = None,
-    every: Annotated[int, typer.Option(metavar="N", min=1, help="Keep every Nth frame.")] = 1,
+    every: Every = 1,
     mesh_format: Annotated[MeshFormat, typer.Option("--format", help="Of the meshes in a folder.")] = MeshFormat.ply,
     as_json: Annotated[bool, typer.Option("--json", help="Print the number of frames and their rate as JSON.")] = False,
 ) -> None:
     """Move a body or a Neural-GIF model by a motion, and write meshes, a GIF or an animated .glb."""
-    out, suffix = Path(out_name), _checked_suffix(out_name)
-    for source in (Path(model_name), motion_path, body_path):
-        if source and source.exists() and out.exists() and out.samefile(source):
-            raise ValueError(f"{out}: OUT would overwrite an input: name another file")
+    out, suffix = Path(out_name), check_file_or_folder(out_name, ".gif", *SAVED_SUFFIXES)
+    if suffix:
+        check_spares(out, Path(model_name), motion_path, body_path)
     model = _read_model(model_name, body_path)
     if isinstance(model, hf.Body):
         if body_path is not None or resolution is not None:
@@ -72,7 +73,8 @@ def animate(
 
     if suffix == ".gif":
         motion = motion[:: viz.frame_step(len(motion), motion.fps)]
-        _draw(out, _meshes(model, motion, resolution or _GIF_RESOLUTION), motion)
+        meshes = _meshes(model, motion, resolution or _GIF_RESOLUTION)
+        draw_motion(out, body, motion, [viz.Frame(vertices, faces=faces) for vertices, faces in meshes])
     elif suffix:
         hf.save_motion(out, motion, body)
     else:
@@ -81,19 +83,6 @@ def animate(
     note(f"wrote {out}: {counted(len(motion), 'frame')} at {motion.fps:.5g} fps")
     if as_json:
         result(json.dumps({"frames": len(motion), "fps": motion.fps}))
-
-
-def _checked_suffix(name: str) -> str:
-    """That of a file that can be written, or "" for a folder."""
-    out, suffixes = Path(name), (".gif", *SAVED_SUFFIXES)
-    suffix, says_folder = out.suffix.lower(), name.endswith(("/", os.sep))
-    if suffix in suffixes and not says_folder:
-        check_output(out)
-        return suffix
-    if suffix[1:2].isalpha() and not (says_folder or out.is_dir()):
-        raise ValueError(f"{out}: the name must end in {', '.join(suffixes)}, or in / for a folder")
-    check_folder(out)
-    return ""
 
 
 def _read_model(name: str, body_path: Path | None) -> hf.Body | hf.NeuralGIF:
@@ -107,10 +96,8 @@ def _read_model(name: str, body_path: Path | None) -> hf.Body | hf.NeuralGIF:
         raise FileNotFoundError(f"{name}: no such file, and the bundled models are default, {', '.join(BUNDLED)}")
     if stated_format(Path(name)) != weights.FORMAT:
         return hf.load_body(name)
-    body = hf.Body.default() if body_path is None else hf.load_body(body_path)
-    if weights.load_weights(name, "neural-gif").fingerprint != body.fingerprint:
-        given = body_path or "the bundled one"
-        raise ValueError(f"{name}: it was trained for another body than {given}: pass that one as --body FILE")
+    body = read_body(body_path)
+    check_trained_for(Path(name), weights.load_weights(name, "neural-gif").fingerprint, body, body_path)
     return hf.NeuralGIF.load(name, body)
 
 
@@ -129,8 +116,3 @@ def _meshes(
                     raise ValueError("the model has no surface in one of the poses: train it longer, or on such poses")
                 yield np.array(mesh.vertices, np.float32), np.array(mesh.faces)
             update(frame + 1)
-
-
-def _draw(path: Path, meshes: Iterator[tuple[np.ndarray, np.ndarray]], motion: hf.Motion) -> None:
-    frames = [viz.Frame(vertices, faces=faces) for vertices, faces in meshes]
-    draw_motion(path, None, frames, motion)

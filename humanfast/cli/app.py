@@ -11,7 +11,7 @@ from humanfast.cli import animate, collide, demo, evaluate, h4d, info, reconstru
 from humanfast.cli.failures import run_guarded
 
 app = typer.Typer(
-    help="Collision checks for posed human bodies.",
+    help="Check, untangle, reconstruct and animate posed human bodies.",
     add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )

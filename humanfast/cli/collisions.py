@@ -16,13 +16,12 @@ from torch import Tensor
 
 import humanfast as hf
 from humanfast import viz
+from humanfast.cli.drawing import draw_motion
 from humanfast.cli.terminal import counted, plain, progress_bar, result, table
 from humanfast.fields.scene import pose_frames
-from humanfast.viz.staging import front_azimuth
 
 _MARKS_PER_FRAME = 4000
 _PARTS_IN_CAPTION = 4
-_THREE_QUARTERS = 0.4  # radians from the front
 
 
 @dataclass(frozen=True)
@@ -111,10 +110,7 @@ def save_gif(path: Path, collisions: Collisions, body: hf.Body, checked: hf.Moti
         viz.Frame(mesh, scene[marks], _caption(report))
         for mesh, marks, report in zip(vertices, collisions.marks, reports, strict=True)
     ]
-    look.setdefault("azimuth", front_azimuth(shown.pose.numpy()) + _THREE_QUARTERS)
-    movie = viz.Movie(body.faces, frames, shown.fps, scene, **look)
-    with progress_bar("drawing ", len(frames)) as update:
-        movie.save_gif(path, update)
+    draw_motion(path, body, shown, frames, scene, **look)
 
 
 def _caption(report: FrameReport) -> str:

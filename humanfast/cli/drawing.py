@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
+import humanfast as hf
 from humanfast import viz
-from humanfast.body.motion import Motion
 from humanfast.cli.terminal import progress_bar
-from humanfast.viz.staging import front_azimuth
+from humanfast.viz.staging import three_quarter_azimuth
 
-_THREE_QUARTERS = 0.4  # radians from the front
-_GIF_SIZE = (560, 420)
+_GIF_SIZE = (560, 420)  # of a person alone
 
 
-def draw_motion(path: Path, faces: Tensor | None, frames: Sequence[viz.Frame], motion: Motion) -> None:
-    """`faces` is None where each frame has its own."""
-    azimuth = front_azimuth(motion.pose.numpy()) + _THREE_QUARTERS
-    with progress_bar("drawing", len(frames)) as update:
-        viz.Movie(faces, frames, motion.fps, azimuth=azimuth, size=_GIF_SIZE).save_gif(path, update)
+def draw_motion(
+    path: Path, body: hf.Body, motion: hf.Motion, frames: Sequence[viz.Frame], scene: Tensor | None = None, **look: Any
+) -> None:
+    """`frames` has one for each of the motion's. `look` is passed to `viz.Movie`."""
+    look.setdefault("azimuth", three_quarter_azimuth(body, motion))
+    if scene is None:
+        look.setdefault("size", _GIF_SIZE)
+    with progress_bar("drawing ", len(frames)) as update:
+        viz.Movie(body.faces, frames, motion.fps, scene, **look).save_gif(path, update)

@@ -11,22 +11,10 @@ import torch
 import typer
 
 import humanfast as hf
-from humanfast.body.storage import ASSETS
-from humanfast.cli.terminal import progress_bar, result, table
-from humanfast.cli.train import (
-    BodyFile,
-    Device,
-    Motions,
-    MotionsOption,
-    OutfitName,
-    Outfits,
-    Scans,
-    Seed,
-    body_and_poses,
-    body_and_surfaces,
-    read_body,
-    tracked,
-)
+from humanfast.cli.flags import AsJson, BodyFile, Device, Motions, MotionsOrPrior, Outfits, Seed, Weights
+from humanfast.cli.inputs import read_body, weights_file
+from humanfast.cli.terminal import progress_bar, result, table, tracked
+from humanfast.cli.train import MotionsOption, OutfitName, Scans, body_and_poses, body_and_surfaces
 from humanfast.models.cloaf import metrics as cloaf_metrics
 from humanfast.models.coap.metrics import evaluate
 from humanfast.models.neural_gif import metrics as neural_gif_metrics
@@ -34,10 +22,6 @@ from humanfast.models.neural_gif.samples import Synthetic, scan_surfaces
 from humanfast.training.corpus import load_motions
 
 app = typer.Typer(help="Measure a model's accuracy.")
-
-Weights = Annotated[Path | None, typer.Option(metavar="FILE", help="COAP weights in place of the bundled ones.")]
-CloafWeights = Annotated[Path | None, typer.Option(metavar="FILE", help="CLOAF weights in place of the bundled ones.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")]
 
 _CLOAF_LABELS = {
     "frames": "frames",
@@ -77,17 +61,9 @@ class Method(str, enum.Enum):
     resolver = "resolver"
 
 
-def load_cloaf(weights: Path | None, body: hf.Body) -> hf.CLOAF:
-    return hf.CLOAF.load(ASSETS / "cloaf.safetensors" if weights is None else weights, body)
-
-
-def load_coap(weights: Path | None) -> hf.COAP:
-    return hf.COAP.pretrained() if weights is None else hf.COAP.load(weights)
-
-
 @app.command()
 def coap(
-    motions: Motions = None,
+    motions: MotionsOrPrior = None,
     body_path: BodyFile = None,
     weights: Weights = None,
     frames: Annotated[int, typer.Option(min=1, help="How many poses to measure, evenly spaced.")] = 500,
@@ -96,7 +72,7 @@ def coap(
     as_json: AsJson = False,
 ) -> None:
     """Compare COAP with the exact mesh, on these motions or the prior's poses, in random shapes."""
-    model = load_coap(weights)
+    model = hf.COAP.load(weights_file(weights, "coap"))
     body, poses = body_and_poses(body_path, motions, device, prior_seed=1)  # not the poses it was trained on
     with progress_bar("measuring", frames) as update:
         scores = evaluate(model.to(body.template), body, poses, frames, seed=seed, report=update)
@@ -105,11 +81,9 @@ def coap(
 
 @app.command()
 def cloaf(
-    motions: Annotated[
-        Path, typer.Argument(metavar="MOTIONS", help="A motion, or a folder with motions anywhere in it.")
-    ],
+    motions: Motions,
     body_path: BodyFile = None,
-    weights: CloafWeights = None,
+    weights: Weights = None,
     method: Annotated[Method, typer.Option(help="CLOAF, its plain flow, or resolve_collisions.")] = Method.cloaf,
     noise: Annotated[float, typer.Option(min=0, max=3, help="Add noise to the poses, in radians.")] = 0,
     skip: Annotated[int, typer.Option(min=0, help="Leading frames to drop, such as a T-pose.")] = 0,
@@ -120,7 +94,8 @@ def cloaf(
     body = read_body(body_path)
     function: Callable[[hf.Motion], hf.Motion] = functools.partial(hf.resolve_collisions, body)
     if method is not Method.resolver:
-        function = functools.partial(load_cloaf(weights, body).untangle, contacts=method is Method.cloaf)
+        model = hf.CLOAF.load(weights_file(weights, "cloaf"), body)
+        function = functools.partial(model.untangle, contacts=method is Method.cloaf)
     clips = [motion[skip:] for motion in load_motions(motions, body) if len(motion) > skip]
     if not clips:
         raise ValueError(f"{motions}: no motion has more than the {skip} frames of --skip")
@@ -144,8 +119,8 @@ def neural_gif(
     as_json: AsJson = False,
 ) -> None:
     """Compare Neural-GIF's meshes with scans, or with the body in random shapes or in an outfit."""
-    bundled = ASSETS / f"neural_gif_{'shapes' if outfit is None else 'clothed'}.safetensors"
-    model = hf.NeuralGIF.load(weights or bundled, read_body(body_path))
+    bundled = "neural_gif_shapes" if outfit is None else "neural_gif_clothed"
+    model = hf.NeuralGIF.load(weights_file(weights, bundled), read_body(body_path))
     body, found = body_and_surfaces(scans, body_path, motions, outfit, outfits, device, prior_seed=1)
     frames = min(frames, len(found))
     if isinstance(found, Synthetic):

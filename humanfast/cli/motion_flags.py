@@ -12,7 +12,8 @@ from typing import Annotated
 import typer
 
 import humanfast as hf
-from humanfast.cli.placement import UP_AXES
+from humanfast.cli.flags import up_axis, with_flags
+from humanfast.errors import CutShortWarning
 
 MotionFile = Annotated[Path, typer.Argument(metavar="MOTION", help="A .bvh, an .amc, an AMASS .npz or a .glb.")]
 Animation = Annotated[str | None, typer.Option(metavar="NAME", help="One of a .glb's animations, by name or index.")]
@@ -26,23 +27,18 @@ Joints = Annotated[
 ]
 
 _FLAGS = {
-    "pass fps=": "pass --motion-fps RATE",
-    "pass up='y'": "pass --motion-up y",
-    "pass joint_map=": "pass --joint ROLE=NAME",
-    "joint_map has the key": "--joint has the role",
-    "its keys must": "its roles must",
-    "joint_map gives": "--joint gives",
-    "joint_map is for": "--joint is for",
-    "animation is for": "--animation is for",
-    "pass animation=": "use 'humanfast animate --animation NAME'",
+    "fps": "--motion-fps RATE",
+    "up": "--motion-up AXIS",
+    "joint_map": "--joint ROLE=NAME",
+    "animation": "--animation NAME",
 }
 
 
 def read_motion(
-    path: Path, body: hf.Body, up: str | None, fps: float | None, joints: Sequence[str], animation: str | None = None
+    path: Path, body: hf.Body, up: str | None, fps: float | None, joints: Sequence[str], animation: str | None
 ) -> hf.Motion:
     """`joints` are the values of `--joint`."""
-    up = None if up is None else one_of("--motion-up", up.removeprefix("+"), UP_AXES)
+    up = None if up is None else up_axis("--motion-up", up)
     if fps is not None and not 0 < fps < math.inf:
         raise ValueError(f"--motion-fps is {fps:g}, but must be a positive number")
     joint_map = _joint_map(joints)
@@ -52,27 +48,18 @@ def read_motion(
     except ValueError as error:
         raise ValueError(_with_flags(error)) from error
     for doubt in doubts:
-        _refuse_if_cut(path, str(doubt.message).removeprefix(f"{path}: "), len(motion))
+        if isinstance(doubt.message, CutShortWarning):
+            raise hf.FileFormatError(path, _cut_short(doubt.message.frames, doubt.message.stated))
         warnings.warn(_with_flags(doubt.message), doubt.category, stacklevel=1)
     return motion
 
 
-def one_of(flag: str, value: str, choices: tuple[str, ...]) -> str:
-    if value.lower() not in choices:
-        raise ValueError(f"{flag} is {value!r}, but must be one of {', '.join(choices)}")
-    return value.lower()
-
-
-def _refuse_if_cut(path: Path, doubt: str, frames: int) -> None:
-    """The library loads what there is of a cut file. A check must not pass a motion whose end it never saw."""
-    stated = re.match(r"states (\d+) frames", doubt)
-    if stated and int(stated[1]) > frames:
-        cause = f"the file is cut short after {frames:,} of its {int(stated[1]):,} frames"
-        raise hf.FileFormatError(
-            path, f"{cause}: to check those, remove any unfinished row and write 'Frames: {frames}'"
-        )
-    if doubt.startswith("ends within a frame"):
-        raise hf.FileFormatError(path, f"the file is cut short within frame {frames}: remove that to check the others")
+def _cut_short(frames: int, stated: int | None) -> str:
+    """The library loads what there is of a cut file. A command must not pass a motion whose end it never saw."""
+    if stated is not None and stated > frames:
+        cause = f"the file is cut short after {frames:,} of its {stated:,} frames"
+        return f"{cause}: to use those, remove any unfinished row and write 'Frames: {frames}'"
+    return f"the file is cut short within frame {frames}: remove that to use the others"
 
 
 def _joint_map(joints: Sequence[str]) -> dict[str, str]:
@@ -87,7 +74,6 @@ def _joint_map(joints: Sequence[str]) -> dict[str, str]:
 
 
 def _with_flags(message: object) -> str:
-    text = str(message)
-    for python, flag in _FLAGS.items():
-        text = text.replace(python, flag)
-    return text
+    text = re.sub(r"^animation\b", "--animation", with_flags(message, _FLAGS))
+    text, maps = re.subn(r"(?<!\S)joint_map(?= )", "--joint", text)
+    return re.sub(r"(?<= )key(?=s? )", "role", text) if maps else text  # the flag's word for the map's keys

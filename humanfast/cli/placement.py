@@ -8,9 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from humanfast.body.rotations import Y, up_to_matrix
-
-UP_AXES = ("x", "y", "z", "-x", "-y", "-z")
-METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
+from humanfast.io.points import METRES
 
 # All in metres.
 _ROOM = 6.0  # across

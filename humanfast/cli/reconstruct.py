@@ -12,19 +12,19 @@ import typer
 import humanfast as hf
 from humanfast import ops, viz
 from humanfast.body.rotations import up_to_matrix
-from humanfast.cli.h4d import reconstruct_folder
-from humanfast.cli.motion_flags import Animation, Joints, MotionFps, MotionUp, one_of, read_motion
-from humanfast.cli.paths import check_output
-from humanfast.cli.placement import METRES, UP_AXES
+from humanfast.cli.drawing import draw_motion
+from humanfast.cli.flags import AsJson, Weights, length_unit, up_axis
+from humanfast.cli.inputs import weights_file
+from humanfast.cli.motion_flags import Animation, Joints, MotionFps, MotionUp, read_motion
+from humanfast.cli.paths import check_output, check_spares
+from humanfast.cli.reconstruct_folder import reconstruct_folder
 from humanfast.cli.sensor_files import PICTURE_SUFFIXES, read_camera, read_picture
-from humanfast.cli.terminal import counted, note, progress_bar, result, table
+from humanfast.cli.terminal import counted, note, result, table
 from humanfast.fields.scene import pose_frames
+from humanfast.io.points import METRES
 from humanfast.models.s3.crop import crop_person
-from humanfast.models.s3.model import S3
 
 _PERSON, _FOLDER = "One person (S³)", "A folder of clouds (H4D)"
-_THREE_QUARTERS = 0.4  # radians from the front
-_GIF_SIZE = (560, 420)
 _TURNTABLE_FRAMES, _TURNTABLE_FPS = 36, 10
 _FPS = 30.0
 
@@ -39,12 +39,14 @@ def reconstruct(
     source: Annotated[
         Path, typer.Argument(metavar="INPUT", help="A cloud of points, a picture, or a folder with a cloud a frame.")
     ],
-    out: Annotated[Path, typer.Argument(metavar="OUT", help="A .glb. From a folder, a motion or a folder of meshes.")],
+    out_name: Annotated[
+        str, typer.Argument(metavar="OUT", help="A .glb. From a folder, a motion or a folder of meshes.")
+    ],
     up: Annotated[str, typer.Option(metavar="AXIS", help="The input's up axis: -y for a depth camera.")] = "y",
     unit: Annotated[str, typer.Option(metavar="NAME", help="The input's unit: m, cm, mm, in or ft.")] = "m",
-    weights: Annotated[Path | None, typer.Option(metavar="FILE", help="Weights in place of the bundled ones.")] = None,
+    weights: Weights = None,
     gif: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the result.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+    as_json: AsJson = False,
     image: Annotated[Path | None, _for_one("FILE", "A picture to go with the points.")] = None,
     mask: Annotated[Path | None, _for_one("FILE", "A picture that is white on the person.")] = None,
     camera: Annotated[str | None, _for_one("CAMERA", "fx,fy,cx,cy, or a text file of a 3×3 or 3×4 matrix.")] = None,
@@ -69,7 +71,11 @@ def reconstruct(
     ] = None,
 ) -> None:
     """Make a rigged person from a scan, a picture or both; or a moving one from a folder of scans."""
-    up, unit = one_of("--up", up.removeprefix("+"), UP_AXES), one_of("--unit", unit, tuple(METRES))
+    up, unit = up_axis("--up", up), length_unit("--unit", unit)
+    if not source.exists():  # which would leave open what the other arguments should be
+        raise FileNotFoundError(f"{source}: no such file or folder")
+    if gif is not None:
+        check_output(gif, ".gif")
     for_motion = {
         "--animation": animation,
         "--motion-up": motion_up,
@@ -82,7 +88,9 @@ def reconstruct(
         others = {"--sensor": sensor, "--resolution": resolution, "--motion": motion_path}
         _refuse(for_points | for_picture | others | for_motion, f"is for one person, but {source} is a folder")
         timing: dict[str, Any] = {"predict": predict or 0, "fps": _FPS if fps is None else fps}
-        reconstruct_folder(source, out, fit=fit, up=up, unit=unit, weights=weights, gif=gif, as_json=as_json, **timing)
+        reconstruct_folder(
+            source, out_name, fit=fit, up=up, unit=unit, weights=weights, gif=gif, as_json=as_json, **timing
+        )
         return
 
     _refuse(
@@ -100,7 +108,10 @@ def reconstruct(
         _refuse({"--radius": radius}, "goes with --crop X Y Z")
     if motion_path is None:
         _refuse(for_motion, "goes with --motion FILE")
-    _check_outputs(out, gif, [source, image, mask, motion_path, weights])
+    out = Path(out_name)
+    check_output(out, ".glb")
+    for path in filter(None, (out, gif)):
+        check_spares(path, source, image, mask, motion_path, weights)
 
     to_ours = METRES[unit] * up_to_matrix(up)
     given: dict[str, Any] = {"sensor": _place("--sensor", sensor or (0, 0, 0), to_ours)}
@@ -109,7 +120,7 @@ def reconstruct(
         if given["camera"].shape == (3, 4):
             given["camera"][:, :3] = given["camera"][:, :3] @ np.linalg.inv(to_ours)
     points = None if image is source else hf.load_points(source, up, unit)
-    model = S3.pretrained() if weights is None else S3.load(weights)
+    model = hf.S3.load(weights_file(weights, "s3"))
     try:
         if crop is not None:
             reach = {} if radius is None else {"radius": radius}
@@ -135,14 +146,6 @@ def _refuse(flags: dict[str, Any], reason: str) -> None:
             raise ValueError(f"{flag} {reason}")
 
 
-def _check_outputs(out: Path, gif: Path | None, inputs: list[Path | None]) -> None:
-    for path, suffix in ((out, ".glb"), (gif, ".gif")):
-        if path is not None:
-            check_output(path, suffix)
-            if path.exists() and any(source and source.exists() and path.samefile(source) for source in inputs):
-                raise ValueError(f"{path}: it would overwrite an input: name another file")
-
-
 def _place(flag: str, place: tuple[float, float, float], to_ours: np.ndarray) -> np.ndarray:
     if not all(map(math.isfinite, place)):
         raise ValueError(f"{flag} is {' '.join(map(str, place))}, but must be three finite numbers")
@@ -157,13 +160,7 @@ def _turntable(body: hf.Body) -> hf.Motion:
 
 def _draw(path: Path, body: hf.Body, motion: hf.Motion) -> None:
     motion = motion[:: viz.frame_step(len(motion), motion.fps)]
-    posed = pose_frames(body, motion)
-    left, right = (posed.joints[:, body.joint_names.index(name)] for name in ("left_hip", "right_hip"))
-    x, _, z = ((left - right).mean(0) + 1e-3 * (left - right)[0]).tolist()  # a whole turn has no mean
-    frames = [viz.Frame(vertices) for vertices in posed.vertices]
-    with progress_bar("drawing", len(frames)) as update:
-        movie = viz.Movie(body.faces, frames, motion.fps, azimuth=math.atan2(-z, x) + _THREE_QUARTERS, size=_GIF_SIZE)
-        movie.save_gif(path, update)
+    draw_motion(path, body, motion, [viz.Frame(vertices) for vertices in pose_frames(body, motion).vertices])
 
 
 def _report(body: hf.Body, points: torch.Tensor | None, frames: int, as_json: bool) -> None:

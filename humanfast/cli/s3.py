@@ -1,6 +1,5 @@
 """`humanfast train s3` and `humanfast eval s3`."""
 
-import dataclasses
 import enum
 import json
 from pathlib import Path
@@ -8,17 +7,13 @@ from typing import Annotated
 
 import typer
 
-from humanfast.cli.evaluate import AsJson
-from humanfast.cli.paths import check_output
+import humanfast as hf
+from humanfast.cli.flags import AsJson, Device, MotionsOrPrior, Outfits, Seed, Weights
+from humanfast.cli.inputs import read_outfits, weights_file
 from humanfast.cli.terminal import progress_bar, result, table
-from humanfast.cli.train import Device, Motions, Out, Preset, PresetName, Seed, body_and_poses, finish
+from humanfast.cli.train import Out, Preset, PresetName, Steps, body_and_poses, check_out, run_training
 from humanfast.models.s3 import metrics
-from humanfast.models.s3.model import S3
 from humanfast.models.s3.train import PRESETS, train_s3
-from humanfast.training.clothes import HELD_OUT, Outfit, load_outfits
-
-Outfits = Annotated[Path | None, typer.Option(metavar="PATH", help="MakeHuman outfits, in place of generated ones.")]
-Weights = Annotated[Path | None, typer.Option(metavar="FILE", help="Weights in place of the bundled ones.")]
 
 _COLUMNS = {
     "chamfer_cm": "Chamfer, cm",
@@ -40,27 +35,30 @@ class Input(str, enum.Enum):
 
 
 def train(
-    motions: Motions = None,
+    motions: MotionsOrPrior = None,
     outfits: Outfits = None,
     out: Out = Path("s3.safetensors"),
     preset: PresetName = Preset.compact,
-    steps: Annotated[int | None, typer.Option(min=1, help="By default the preset's.")] = None,
+    steps: Steps = None,
     seed: Seed = 0,
     device: Device = "cpu",
 ) -> None:
     """Train S³ on simulated sensors. If it is stopped, the same command resumes."""
-    check_output(out, ".safetensors")
-    checkpoint, wardrobe = out.with_suffix(".checkpoint"), _wardrobe(outfits, held_out=False)
+    check_out(out, None)
+    wardrobe = read_outfits(outfits, hf.Body.default(), held_out=False)
     _, poses = body_and_poses(None, motions, device, prior_seed=0)
     config, schedule, batches = PRESETS[preset.value]
-    schedule = dataclasses.replace(schedule, steps=steps or schedule.steps, seed=seed)
-    with progress_bar("training", schedule.steps) as update:
-        model = train_s3(poses, wardrobe, (config, schedule, batches), checkpoint, lambda step, _: update(step), device)
-    finish(model, out, [checkpoint])
+    run_training(
+        lambda schedule, *rest: train_s3(poses, wardrobe, (config, schedule, batches), *rest, device),
+        schedule,
+        steps,
+        seed,
+        out,
+    )
 
 
 def evaluate(
-    motions: Motions = None,
+    motions: MotionsOrPrior = None,
     outfits: Outfits = None,
     held_out: Annotated[bool, typer.Option("--held-out", help="Wear the outfits that training leaves out.")] = False,
     weights: Weights = None,
@@ -73,7 +71,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Compare S³'s people with the true ones that simulated sensors looked at."""
-    model, wardrobe = S3.pretrained() if weights is None else S3.load(weights), _wardrobe(outfits, held_out)
+    model, wardrobe = hf.S3.load(weights_file(weights, "s3")), read_outfits(outfits, hf.Body.default(), held_out)
     _, poses = body_and_poses(None, motions, device, prior_seed=1)  # not the poses it was trained on
     inputs = list(dict.fromkeys(each.value for each in given or Input))
     with progress_bar("measuring", frames) as update:
@@ -83,12 +81,3 @@ def evaluate(
     else:
         rows = [[name, *(f"{row[key]:.2f}" for key in _COLUMNS), str(row["failures"])] for name, row in scores.items()]
         table([["", *_COLUMNS.values(), "failures"], *rows], "<" + ">" * (len(_COLUMNS) + 1))
-
-
-def _wardrobe(path: Path | None, held_out: bool) -> list[Outfit]:
-    outfits = [outfit for name, outfit in load_outfits(path).items() if (name in HELD_OUT) == held_out]
-    if not outfits:
-        raise ValueError(
-            f"{path}: it has no outfit {'among' if held_out else 'but'} the held-out {', '.join(HELD_OUT)}"
-        )
-    return outfits

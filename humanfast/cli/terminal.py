@@ -5,13 +5,15 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TextIO
+from typing import TextIO, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from humanfast.io.text import plain
 from humanfast.training.ranks import rank
+
+T = TypeVar("T")
 
 
 def result(line: str = "") -> None:
@@ -51,6 +53,14 @@ def progress_bar(description: str, total: int | None = None) -> Iterator[Callabl
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, disable=rank() != 0) as progress:
         task = progress.add_task(plain(description), total=total)
         yield lambda done, total=None: progress.update(task, completed=done, total=total)
+
+
+def tracked(description: str, items: Sequence[T]) -> Iterator[T]:
+    """The items, under a progress bar."""
+    with progress_bar(description, len(items)) as update:
+        for done, item in enumerate(items, 1):
+            yield item
+            update(done)
 
 
 def _write(stream: TextIO, line: str) -> None:

@@ -3,9 +3,10 @@
 import dataclasses
 import enum
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import torch
 import typer
@@ -13,8 +14,10 @@ import typer
 import humanfast as hf
 from humanfast.body.prior import sample_poses
 from humanfast.body.skeleton import SkeletonError
-from humanfast.cli.paths import check_output
-from humanfast.cli.terminal import note, progress_bar
+from humanfast.cli.flags import BodyFile, Device, MotionsOrPrior, Outfits, Seed
+from humanfast.cli.inputs import read_body
+from humanfast.cli.paths import check_output, check_spares
+from humanfast.cli.terminal import note, progress_bar, tracked
 from humanfast.models.cloaf.train import PRESETS as CLOAF_PRESETS
 from humanfast.models.cloaf.train import train_cloaf
 from humanfast.models.coap.train import PRESETS as COAP_PRESETS
@@ -28,8 +31,6 @@ from humanfast.training.loop import Schedule, is_first_rank
 from humanfast.training.scans import Scan, load_scans
 
 app = typer.Typer(help="Train a model.")
-
-T = TypeVar("T")
 
 _PRIOR_POSES = 20_000
 _PRIOR_STEPS = 1500  # of the compact preset: about five minutes of one core for SMPL-X
@@ -52,18 +53,9 @@ _ABLATIONS: dict[str, dict[str, Any]] = {
     "hull": {"hull": ()},
 }
 
-Motions = Annotated[
-    Path | None,
-    typer.Argument(
-        metavar="[MOTIONS]",
-        help="A motion, or a folder with motions anywhere in it. Without it, poses come from the bundled prior.",
-    ),
-]
-BodyFile = Annotated[Path | None, typer.Option("--body", metavar="FILE", help="A body in place of the bundled one.")]
 Out = Annotated[Path, typer.Option(metavar="FILE", help="Where the weights go.")]
 PresetName = Annotated[Preset, typer.Option(help="compact is sized for a CPU, and paper for a GPU.")]
-Device = Annotated[str, typer.Option(help="cpu or cuda.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Fixes every random draw.")]
+Steps = Annotated[int | None, typer.Option(min=1, help="By default the preset's.")]
 Scans = Annotated[
     Path | None,
     typer.Argument(
@@ -76,14 +68,11 @@ MotionsOption = Annotated[
     Path | None, typer.Option(metavar="PATH", help="Without SCANS: poses, in place of the bundled prior's.")
 ]
 OutfitName = Annotated[str | None, typer.Option(metavar="NAME", help="Without SCANS: dress the bundled body in this.")]
-Outfits = Annotated[
-    Path | None, typer.Option(metavar="PATH", help="MakeHuman outfits for --outfit, in place of generated ones.")
-]
 
 
 @app.command()
 def coap(
-    motions: Motions = None,
+    motions: MotionsOrPrior = None,
     body_path: BodyFile = None,
     out: Out = Path("coap.safetensors"),
     preset: PresetName = Preset.compact,
@@ -101,11 +90,11 @@ def coap(
 
 @app.command()
 def cloaf(
-    motions: Motions = None,
+    motions: MotionsOrPrior = None,
     body_path: BodyFile = None,
     out: Out = Path("cloaf.safetensors"),
     preset: PresetName = Preset.compact,
-    steps: Annotated[int | None, typer.Option(min=1, help="By default the preset's.")] = None,
+    steps: Steps = None,
     seed: Seed = 0,
     device: Device = "cpu",
 ) -> None:
@@ -128,17 +117,13 @@ def neural_gif(
     device: Device = "cpu",
 ) -> None:
     """Learn an animatable person from posed scans. If it is stopped, the same command resumes."""
-    check_output(out, ".safetensors")
-    checkpoint = out.with_suffix(".checkpoint")
+    check_out(out, body_path)
     body, found = body_and_surfaces(scans, body_path, motions, outfit, outfits, device, prior_seed=0)
     source = found if isinstance(found, Synthetic) else Scanned(body, found, lambda x: tracked("labelling scans", x))
     config, schedule = NEURAL_GIF_PRESETS[preset.value]
     for ablation in without or ():
         config = dataclasses.replace(config, **_ABLATIONS[ablation.value])
-    schedule = dataclasses.replace(schedule, steps=steps or schedule.steps, seed=seed)
-    with progress_bar("training", schedule.steps) as update:
-        model = train_neural_gif(body, source, config, schedule, checkpoint, lambda step, loss: update(step))
-    finish(model, out, stage_checkpoints(checkpoint))
+    run_training(partial(train_neural_gif, body, source, config), schedule, steps, seed, out, stage_checkpoints)
 
 
 def _train(
@@ -151,33 +136,35 @@ def _train(
     seed: int,
     device: str,
 ) -> None:
-    check_output(out, ".safetensors")
-    checkpoint = out.with_suffix(".checkpoint")
+    check_out(out, body_path)
     body, poses = body_and_poses(body_path, motions, device, prior_seed=0)
     config, schedule = preset
+    run_training(partial(trainer, body, poses, config), schedule, steps, seed, out)
+
+
+def check_out(out: Path, body_path: Path | None) -> None:
+    check_output(out, ".safetensors")
+    check_spares(out, body_path)
+
+
+def run_training(
+    trainer: Callable[[Schedule, Path, Callable[[int, float], None]], Any],
+    schedule: Schedule,
+    steps: int | None,
+    seed: int,
+    out: Path,
+    checkpoints: Callable[[Path], Sequence[Path]] = lambda checkpoint: [checkpoint],
+) -> None:
+    """Call `trainer(schedule, checkpoint, report)`, save the model that it returns, and remove its `checkpoints`."""
     schedule = dataclasses.replace(schedule, steps=steps or schedule.steps, seed=seed)
+    checkpoint = out.with_suffix(".checkpoint")
     with progress_bar("training", schedule.steps) as update:
-        model = trainer(body, poses, config, schedule, checkpoint, lambda step, loss: update(step))
-    finish(model, out, [checkpoint])
-
-
-def finish(model: Any, out: Path, checkpoints: Sequence[Path]) -> None:
+        model = trainer(schedule, checkpoint, lambda step, loss: update(step))
     if is_first_rank():
         model.save(out)
-        for checkpoint in checkpoints:
-            checkpoint.unlink(missing_ok=True)
+        for path in checkpoints(checkpoint):
+            path.unlink(missing_ok=True)
         note(f"wrote {out}")
-
-
-def read_body(path: Path | None) -> hf.Body:
-    return hf.Body.default() if path is None else hf.load_body(path)
-
-
-def tracked(description: str, items: Sequence[T]) -> Iterator[T]:
-    with progress_bar(description, len(items)) as update:
-        for done, item in enumerate(items, 1):
-            yield item
-            update(done)
 
 
 def check_device(device: str) -> None:

@@ -6,19 +6,21 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
+import torch
 import typer
 
 import humanfast as hf
-from humanfast.cli.evaluate import CloafWeights, load_cloaf
 from humanfast.cli.failures import COLLISION
-from humanfast.cli.motion_flags import Joints, MotionFps, MotionUp, read_motion
-from humanfast.cli.paths import check_output
+from humanfast.cli.flags import AsJson, BodyFile, Every, Weights
+from humanfast.cli.inputs import read_body, weights_file
+from humanfast.cli.motion_flags import Animation, Joints, MotionFps, MotionUp, read_motion
+from humanfast.cli.paths import check_output, check_spares, is_among
 from humanfast.cli.terminal import counted, note, progress_bar, result, table
-from humanfast.cli.train import BodyFile, read_body
 from humanfast.fields.resolve import frame_ranges
 from humanfast.fields.self_collisions import colliding_in
 from humanfast.io.motion import SAVED_SUFFIXES
 from humanfast.models.cloaf.metrics import joint_positions
+from humanfast.viz.comparison import save_comparison
 
 
 class Start(str, enum.Enum):
@@ -31,16 +33,17 @@ def untangle(
     source: Annotated[Path, typer.Argument(metavar="IN", help="A .bvh, an .amc, an AMASS .npz or a .glb.")],
     out: Annotated[Path | None, typer.Argument(metavar="[OUT]", help="An .npz, a .bvh or a .glb.")] = None,
     body_path: BodyFile = None,
-    weights: CloafWeights = None,
+    weights: Weights = None,
+    animation: Animation = None,
     motion_up: MotionUp = None,
     motion_fps: MotionFps = None,
     joint: Joints = None,
-    every: Annotated[int, typer.Option(metavar="N", min=1, help="Keep every Nth frame.")] = 1,
+    every: Every = 1,
     start: Annotated[Start, typer.Option(help="Where the flow to each frame begins.")] = Start.previous,
     plain: Annotated[bool, typer.Option("--plain", help="The paper's flow, without contact constraints.")] = False,
     check: Annotated[bool, typer.Option("--check", help="Only report, and exit with 1 if a frame collides.")] = False,
     gif: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw before and after side by side.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Take the self-intersections out of a motion. It exits with 1 if any frame could not be freed."""
     if check and gif is not None:
@@ -49,10 +52,12 @@ def untangle(
         if out is None:
             raise ValueError(f"OUT is missing: name a file that ends in {', '.join(SAVED_SUFFIXES)}, or pass --check")
         check_output(out, *SAVED_SUFFIXES)
+        if not is_among(out, source):
+            check_spares(out, body_path)
     if gif is not None:
         check_output(gif, ".gif")
     body = read_body(body_path)
-    motion = read_motion(source, body, motion_up, motion_fps, joint or [])
+    motion = read_motion(source, body, motion_up, motion_fps, joint or [], animation)
     motion = motion[:: min(every, len(motion))]
 
     def colliding(one: hf.Motion) -> list[int]:
@@ -60,8 +65,9 @@ def untangle(
 
     report: dict[str, Any] = {"frames": len(motion), "colliding_before": colliding(motion)}
     if not check and out is not None:
-        model = load_cloaf(weights, body)
-        with progress_bar("untangling", len(motion)) as update, warnings.catch_warnings(record=True) as doubts:
+        model = hf.CLOAF.load(weights_file(weights, "cloaf"), body)
+        with progress_bar("untangling", len(motion)) as update, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the report names the frames that are left, as the file does
             freed = model.untangle(motion, start=start.name, contacts=not plain, report=update)
         shifts = (joint_positions(body, freed) - joint_positions(body, motion)).norm(dim=2)
         report |= {
@@ -69,8 +75,6 @@ def untangle(
             "mean_joint_shift": float(shifts.mean()),
             "greatest_joint_shift": float(shifts.max()),
         }
-        if any("even at rest" in str(doubt.message) for doubt in doubts):
-            note(f"warning: {source}: the body collides with itself in this shape even at rest")
         if gif is not None:
             _draw(gif, body, motion, freed)
         hf.save_motion(out, freed, body)  # last, so that a run that fails has not touched it
@@ -81,12 +85,12 @@ def untangle(
     else:
         _print(report)
     if report.get("colliding_after", report["colliding_before"]):
+        if colliding(hf.Motion(torch.zeros_like(motion.pose[:1]), shape=motion.shape)):
+            warnings.warn(f"{source}: the body collides with itself in this shape even at rest", stacklevel=1)
         raise typer.Exit(COLLISION)
 
 
 def _draw(path: Path, body: hf.Body, before: hf.Motion, after: hf.Motion) -> None:
-    from humanfast.viz.comparison import save_comparison
-
     with progress_bar("drawing") as update:
         save_comparison(path, body, before, after, update)
     note(f"wrote {path}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from humanfast.body.rotations import euler_to_matrix
 from humanfast.body.skeleton import Skeleton, Take
-from humanfast.errors import FileFormatError
+from humanfast.errors import CutShortWarning, FileFormatError
 from humanfast.io.limits import MAX_JOINTS, check_size
 from humanfast.io.motion_text import (
     decimals,
@@ -192,7 +192,11 @@ def _parse_motion(
     values = parse_rows(path, rows, lines, width, "the pose")
     if cut or (stated is not None and stated != len(values)):
         claim = "ends within a frame" if stated in (None, len(values)) else f"states {stated:.0f} frames"
-        warnings.warn(f"{path}: {claim}, but holds {len(values)} whole frames, which were loaded", stacklevel=4)
+        doubt = f"{path}: {claim}, but holds {len(values)} whole frames, which were loaded"
+        if cut or (stated or 0) > len(values):
+            warnings.warn(CutShortWarning(doubt, len(values), None if stated is None else int(stated)), stacklevel=4)
+        else:
+            warnings.warn(doubt, stacklevel=4)
     return values, fps
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from humanfast.errors import FileFormatError
+from humanfast.errors import FileFormatError, NoPointsError
 from humanfast.io.files import open_binary
 from humanfast.io.kitti import read_kitti
 from humanfast.io.npy import read_npy
@@ -57,7 +57,8 @@ _ROTATIONS = {
     "-y": ((0, 1, 2), (1, -1, -1)),
     "-z": ((0, 2, 1), (1, -1, 1)),
 }
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
+UP_AXES = tuple(_ROTATIONS)
+METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
 _TOLERATED_ROUNDING = 1e-3  # metres
 _BLOCK_POINTS = 1 << 15
 
@@ -82,8 +83,8 @@ def load_points(path: str | os.PathLike[str], up: str = "y", unit: str = "m") ->
     axis = str(up).lower().removeprefix("+")
     if axis not in _ROTATIONS:
         raise ValueError(f"up is {up!r}, but should be one of {', '.join(_ROTATIONS)}")
-    if (metres := _METRES.get(str(unit).lower())) is None:
-        raise ValueError(f"unit is {unit!r}, but should be one of {', '.join(_METRES)}")
+    if (metres := METRES.get(str(unit).lower())) is None:
+        raise ValueError(f"unit is {unit!r}, but should be one of {', '.join(METRES)}")
     path = Path(path)
     return torch.from_numpy(_convert(path, _choose_reader(path)(path), axis, metres))
 
@@ -125,7 +126,7 @@ def _convert(path: Path, stored: np.ndarray, up: str, metres: float) -> np.ndarr
 
     if not count:
         cause = f"none of its {len(stored):,} points is finite" if len(stored) else "the file holds no points"
-        raise FileFormatError(path, cause)
+        raise NoPointsError(path, cause)
     if np.isinf(rounding):
         raise FileFormatError(path, "a coordinate is too large for float32: the file is damaged")
     points = points if count == len(points) else points[:count].copy()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from humanfast.errors import FileFormatError
+from humanfast.errors import FileFormatError, NoPointsError
 from humanfast.io.columns import Layout, read_columns
 from humanfast.io.files import open_binary
 from humanfast.io.lines import Lines, Rows, open_lines
@@ -34,10 +34,12 @@ def _read_corners(path: Path) -> np.ndarray:
             return np.frombuffer(file.read(), _TRIANGLE, count)["corners"].reshape(-1, 3)
     text = decode_text(head)
     if "\0" in text and held >= 0:
+        if not count and not held:
+            raise NoPointsError(path, "the file holds no points")
         cause = (
             f"the header promises {count:,} triangles in {count * _TRIANGLE.itemsize:,} bytes, but {held:,} follow it"
         )
-        raise FileFormatError(path, cause if count or held else "the file holds no points")
+        raise FileFormatError(path, cause)
     if not re.search(r"solid|facet", text, re.I):
         raise FileFormatError(path, "this is not an STL file, or it is cut short: it has no 'solid' or 'facet'")
     with open_lines(path) as lines:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from humanfast.errors import FileFormatError
+from humanfast.errors import FileFormatError, NoPointsError
 from humanfast.io.columns import Layout, ambiguous_mark, is_number, read_columns, split_row, to_number
 from humanfast.io.limits import MAX_COLUMNS
 from humanfast.io.lines import Lines, Rows, open_lines
@@ -47,7 +47,7 @@ def read_xyz(path: Path) -> np.ndarray:
         widths = Counter(len(cells) for cells in table if sum(map(is_number, cells)) >= 3)
         if not widths:
             if not sample:
-                raise lines.error("the file holds no points")
+                raise NoPointsError(path, "the file holds no points")
             next(lines.take(len(sample), "rows"))
             lines.peek(1)  # binary data further on is the better explanation
             # Not a header, which would hide what is wrong with the values.

@@ -17,9 +17,8 @@ from humanfast.viz.gif import frame_step, write_gif
 from humanfast.viz.movie import outline
 from humanfast.viz.overlay import add_strip, add_title
 from humanfast.viz.shot import Shot
-from humanfast.viz.staging import choose_camera, front_azimuth
+from humanfast.viz.staging import choose_camera, three_quarter_azimuth
 
-_THREE_QUARTERS = 0.4  # radians from the front
 _GAP = 2  # pixels
 _NO_POINTS = np.empty((0, 3), np.float32)
 
@@ -56,7 +55,7 @@ def save_comparison(
         return pose_frames(body, motion[frame : frame + 1]).vertices[0].float().cpu().numpy() - travel[frame]
 
     outlines = [outline(mesh(motion, frame)) for motion in motions for frame in shown]
-    azimuth = front_azimuth(before[::step].pose.detach().cpu().numpy()) + _THREE_QUARTERS
+    azimuth = three_quarter_azimuth(body, before[::step])
     camera, _ = choose_camera(np.concatenate(outlines), _NO_POINTS, np.inf, size, azimuth, fill=0.9)
     floor = float(np.percentile([each[:, 1].min() for each in outlines], 20))
     shot = Shot(camera, _NO_POINTS, None, floor, spacing=0.01)

@@ -15,7 +15,7 @@ from humanfast.body.motion import checked_fps
 from humanfast.viz.gif import frame_step, write_gif
 from humanfast.viz.overlay import add_strip
 from humanfast.viz.shot import Shot
-from humanfast.viz.staging import choose_camera, points_on_stage, split_into_shots
+from humanfast.viz.staging import THREE_QUARTERS, choose_camera, points_on_stage, split_into_shots
 
 _OUTLINE_POINTS = 100  # of each frame's mesh, for placing the camera
 _POINTS_PER_SIZE = 90  # a cloud is thinned to this many points along the mesh's length: about 2 cm for a person
@@ -57,7 +57,7 @@ class Movie:
         scene: Any = None,
         *,
         colors: Any = None,
-        azimuth: float = 0.4,
+        azimuth: float = THREE_QUARTERS,
         size: tuple[int, int] = (720, 384),
     ) -> None:
         self.fps = checked_fps(fps)

@@ -7,8 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from humanfast.body.rotations import axis_angle_to_matrix
+from humanfast.body.body import Body
+from humanfast.body.motion import Motion
+from humanfast.body.rest_pose import rests_in_a_pose
+from humanfast.body.rotations import Y, Z, axis_angle_to_matrix
 from humanfast.viz.camera import Camera
+
+THREE_QUARTERS = 0.4  # radians from the front
 
 _ELEVATION = math.radians(18)
 _SHOT_SPAN = 3.0  # how far the subject may range in one shot, in its own sizes
@@ -54,10 +59,15 @@ def _ceiling(points: np.ndarray, subject: np.ndarray, size: float) -> float:
     return (roofs[0] - 1) * _CELL if len(roofs) else math.inf
 
 
-def front_azimuth(pose: np.ndarray) -> float:
-    """The azimuth that a person in the poses (T, J, 3) mostly faces."""
-    x, _, z = axis_angle_to_matrix(pose[:, 0])[..., 2].mean(0)
-    return math.atan2(x, z)
+def three_quarter_azimuth(body: Body, motion: Motion) -> float:
+    """A little to one side of the way that the person mostly faces."""
+    forward = Z
+    if rests_in_a_pose(body):  # such as a reconstructed person, who faces as they were seen
+        left, right = (body.rest_joints[body.joint_names.index(f"{side}_hip")] for side in ("left", "right"))
+        forward = np.cross((left - right).cpu().numpy(), Y)
+    facing = axis_angle_to_matrix(motion.pose[:, 0].detach().cpu().numpy()) @ forward
+    x, _, z = facing.mean(0) + 1e-3 * facing[0]  # a whole turn has no mean
+    return math.atan2(x, z) + THREE_QUARTERS
 
 
 def choose_camera(

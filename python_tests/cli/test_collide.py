@@ -228,6 +228,19 @@ def test_a_bvh_with_more_frames_than_it_states_is_checked_whole(run, files, bvh)
     assert "states 2 frames" in done.warnings[0]
 
 
+def test_a_cut_bvh_is_refused_whatever_it_states(run, files, bvh):
+    bvh.write_text(bvh.read_text().replace("Frames: 3", "Frames: 1")[:-20])
+    done = run("collide", bvh, files[1], "--check")
+    assert done.code == 2
+    assert "cut short within frame 2" in done.err
+
+
+def test_animation_picks_one_of_a_glb(run, files, body, tmp_path):
+    hf.save_motion(tmp_path / "in.glb", hf.load_motion(files[0], body), body)
+    assert len(frames_of(run("collide", tmp_path / "in.glb", files[1], "--animation", "motion", "--json"))) == 10
+    assert "no animation 'run'" in run("collide", tmp_path / "in.glb", files[1], "--animation", "run").err
+
+
 def test_a_cut_amc_is_refused(run, files, real_data, tmp_path):
     for name, size in (("02.asf", None), ("02_01.amc", 5000)):
         (tmp_path / name).write_bytes((real_data / "motion/samples" / name).read_bytes()[:size])

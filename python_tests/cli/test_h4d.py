@@ -8,7 +8,7 @@ import trimesh
 from PIL import Image
 
 import humanfast as hf
-from humanfast.cli import h4d
+from humanfast.cli import h4d, reconstruct_folder
 from humanfast.cli.demo_motion import walk_and_sit
 from humanfast.models.h4d.config import H4DConfig
 
@@ -47,10 +47,10 @@ def test_a_folder_becomes_a_motion_in_natural_order(run, clouds, tmp_path, body,
 def test_meshes_and_a_gif(run, clouds, tmp_path, monkeypatch):
     monkeypatch.setattr("humanfast.cli.drawing._GIF_SIZE", (96, 72))
     (clouds / "frame10.npy").unlink()
-    done = run("reconstruct", clouds, tmp_path / "meshes", *Z_UP_MM, "--fps", 20, "--gif", tmp_path / "walk.gif")
+    done = run("reconstruct", clouds, f"{tmp_path}/take.final/", *Z_UP_MM, "--fps", 20, "--gif", tmp_path / "walk.gif")
     assert done.code == 0
     assert "jump after frame9.npy" in done.warnings[0]
-    meshes = [trimesh.load(path, process=False) for path in sorted((tmp_path / "meshes").iterdir())]
+    meshes = [trimesh.load(path, process=False) for path in sorted((tmp_path / "take.final").iterdir())]
     assert [len(mesh.vertices) for mesh in meshes] == [6890] * 3
     assert meshes[0].extents[1] == pytest.approx(1.7, abs=0.08)
     with Image.open(tmp_path / "walk.gif") as gif:
@@ -68,7 +68,7 @@ def test_meshes_and_a_gif(run, clouds, tmp_path, monkeypatch):
 def test_the_order_of_frames(tmp_path, names, recwarn):
     for name in (*names, ".frame0.ply", "frame1.png"):
         (tmp_path / name).touch()
-    assert [path.name for path in h4d._frame_files(tmp_path)] == names
+    assert [path.name for path in reconstruct_folder._frame_files(tmp_path)] == names
 
 
 def refusal(run, *words):
@@ -80,8 +80,9 @@ def refusal(run, *words):
 
 def test_bad_folders_are_refused_and_nothing_is_written(run, clouds, tmp_path):
     out = tmp_path / "out.npz"
-    assert "--unit 'mm'" in refusal(run, "reconstruct", clouds, out)
+    assert "--unit mm" in refusal(run, "reconstruct", clouds, out)
     assert "must end in" in refusal(run, "reconstruct", clouds, tmp_path / "out.fbx")
+    assert "no such file or folder" in refusal(run, "reconstruct", tmp_path / "cluods", out, "--fit")
     assert "mixed with the clouds" in refusal(run, "reconstruct", clouds, clouds)
     (clouds / "frame9.ply").write_text("ply\nformat nonsense")
     assert "two formats" in refusal(run, "reconstruct", clouds, out)
@@ -98,7 +99,7 @@ def test_bad_folders_are_refused_and_nothing_is_written(run, clouds, tmp_path):
 def test_trained_weights_can_be_measured(run, tmp_path, body, walk, monkeypatch):
     tiny = H4DConfig(width=8, rounds=1, components=(2, 4, 2), detail=2, hidden=8, graph=((8, 4), (32, 4)), batch=(2, 2))
     monkeypatch.setitem(h4d.PRESETS, "compact", (tiny, dataclasses.replace(h4d.PRESETS["compact"][1], steps=10)))
-    monkeypatch.setattr(h4d, "load_outfits", lambda path: {})
+    monkeypatch.setattr(h4d, "read_outfits", lambda *_, **__: [])
     motion, weights = tmp_path / "walk.npz", tmp_path / "tiny.safetensors"
     hf.save_motion(motion, walk, body)
     assert run("train", "h4d", motion, "--out", weights).code == 0

@@ -89,3 +89,10 @@ def test_bad_input_gets_one_line_and_leaves_nothing(run, tmp_path, words, cause)
     assert result.code == 2
     assert cause in result.err.splitlines()[-1]
     assert [file.name for file in tmp_path.iterdir()] == ["hand.pkl"]
+
+
+@pytest.mark.parametrize("model", [["coap"], ["neural-gif"], ["h4d", "motion.npz"]])
+def test_the_weights_never_replace_the_body(run, body, model):
+    hf.save_body("mine.safetensors", body)
+    done = run("train", *model, "--body", "mine.safetensors", "--out", "mine.safetensors", "--steps", 10)
+    assert done.code == 2 and "would overwrite an input" in done.err

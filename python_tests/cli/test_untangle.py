@@ -63,6 +63,21 @@ def test_a_failed_run_leaves_the_input_even_as_its_own_output(capsys, clip, monk
     assert clip.read_bytes() == before
 
 
+def test_the_body_is_not_overwritten(capsys, clip, body):
+    hf.save_body(path := clip.with_name("body.npz"), body)
+    code, _, error = run(capsys, "untangle", clip, path, "--body", path)
+    assert code == 2 and "would overwrite an input" in error
+    assert hf.load_body(path).fingerprint == body.fingerprint
+
+
+def test_a_shape_that_collides_at_rest_is_named_as_the_cause(capsys, clip, body):
+    assert "even at rest" not in run(capsys, "untangle", clip, "--check")[2]
+    shapes = 12 * torch.cat([torch.eye(10)[:3], -torch.eye(10)[:3]])
+    shape = shapes[hf.self_collisions(body, body(torch.zeros(6, 24, 3), shapes)).argmax()]
+    hf.save_motion(clip, hf.Motion(torch.zeros(1, 24, 3), shape=shape), body)
+    assert "even at rest" in run(capsys, "untangle", clip, "--check")[2]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

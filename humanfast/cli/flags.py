@@ -1,0 +1,54 @@
+"""The flags that several commands share, and the checks on their values."""
+
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from humanfast.io.points import METRES, UP_AXES
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+BodyFile = Annotated[Path | None, typer.Option("--body", metavar="FILE", help="A body in place of the bundled one.")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="cpu or cuda.")]
+Every = Annotated[int, typer.Option(metavar="N", min=1, help="Use only every Nth frame.")]
+Exact = Annotated[bool, typer.Option("--exact", help="Test against the mesh itself, not the neural field.")]
+Motions = Annotated[Path, typer.Argument(metavar="MOTIONS", help="A motion, or a folder with motions anywhere in it.")]
+MotionsOrPrior = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[MOTIONS]",
+        help="A motion, or a folder with motions anywhere in it. Without it, poses come from the bundled prior.",
+    ),
+]
+Outfits = Annotated[Path | None, typer.Option(metavar="PATH", help="MakeHuman outfits, in place of generated ones.")]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**32 - 1, help="Fixes every random draw.")]
+Weights = Annotated[Path | None, typer.Option(metavar="FILE", help="Weights in place of the bundled ones.")]
+
+
+def up_axis(flag: str, value: str) -> str:
+    return _one_of(flag, value.removeprefix("+"), UP_AXES)
+
+
+def length_unit(flag: str, value: str) -> str:
+    return _one_of(flag, value, METRES)
+
+
+def _one_of(flag: str, value: str, choices: Collection[str]) -> str:
+    if value.lower() not in choices:
+        raise ValueError(f"{flag} is {value!r}, but must be one of {', '.join(choices)}")
+    return value.lower()
+
+
+def with_flags(message: object, flags: Mapping[str, str]) -> str:
+    """The library's advice in a command's terms.
+
+    With `{"up": "--up AXIS"}`, `up=` becomes `--up AXIS`, and `up='z'` becomes `--up z`.
+    """
+
+    def flag(argument: re.Match[str]) -> str:
+        usage = flags[argument["name"]]
+        return f"{usage.split()[0]} {argument['value']}" if argument["value"] else usage
+
+    return re.sub(rf"(?<= )(?P<name>{'|'.join(flags)})=(?:'(?P<value>[-\w]+)')?(?![^\s),])", flag, str(message))

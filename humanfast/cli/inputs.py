@@ -1,0 +1,39 @@
+"""The bodies, weights and outfits that flags name, or else the bundled ones."""
+
+import warnings
+from pathlib import Path
+
+import humanfast as hf
+from humanfast.body.storage import ASSETS
+from humanfast.training.clothes import HELD_OUT, Outfit, load_outfits
+
+
+def read_body(path: Path | None) -> hf.Body:
+    return hf.Body.default() if path is None else hf.load_body(path)
+
+
+def weights_file(path: Path | None, bundled: str) -> Path:
+    return path or ASSETS / f"{bundled}.safetensors"
+
+
+def check_trained_for(weights: Path, fingerprint: str, body: hf.Body, body_path: Path | None) -> None:
+    if fingerprint != body.fingerprint:
+        given = body_path or "the bundled one"
+        raise ValueError(f"{weights}: it was trained for another body than {given}: pass that one as --body FILE")
+
+
+def read_outfits(path: Path | None, body: hf.Body, held_out: bool) -> list[Outfit]:
+    """Those to measure on, or else those to train on. Outfits fit only the bundled body, so another gets none."""
+    if body.fingerprint != hf.Body.default().fingerprint:
+        if path is not None:
+            raise ValueError("outfits fit only the bundled body: leave out --outfits or --body")
+        return []
+    outfits = load_outfits(path)
+    if wanted := [outfit for name, outfit in outfits.items() if (name in HELD_OUT) == held_out]:
+        return wanted
+    warnings.warn(
+        f"{path}: it has no outfit {'among' if held_out else 'but'} the held-out {', '.join(HELD_OUT)}, "
+        "so the same outfits serve for training and measuring",
+        stacklevel=1,
+    )
+    return list(outfits.values())
