@@ -1,8 +1,10 @@
-"""Directions and rotation matrices in numpy, for reading and retargeting motions. Leading axes broadcast."""
+"""Directions and rotation matrices: in numpy, except for `about_y`. Leading axes broadcast."""
 
 from __future__ import annotations
 
 import numpy as np
+import torch
+from torch import Tensor
 
 X, Y, Z = np.eye(3)
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
@@ -119,3 +121,9 @@ def up_to_matrix(up: str) -> np.ndarray:
         raise ValueError(f"up is {up!r}, but must be 'x', 'y', 'z', '-x', '-y' or '-z'")
     axis, quarters = turns[key]
     return euler_to_matrix(axis, np.array([quarters * np.pi / 2])).round()
+
+
+def about_y(headings: Tensor) -> Tensor:
+    """(..., 3, 3), which turn +Z toward +X by the angles (...)."""
+    cos, sin, zero = headings.cos(), headings.sin(), torch.zeros_like(headings)
+    return torch.stack([cos, zero, sin, zero, zero + 1, zero, -sin, zero, cos], -1).unflatten(-1, (3, 3))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 import torch
@@ -18,17 +18,19 @@ from humanfast.io.motion import MOTION_SUFFIXES, load_motion
 _FPS = 30  # closer frames add little
 
 
-def motion_files(source: str | os.PathLike[str]) -> list[Path]:
-    """One file, or every motion anywhere under a folder, in a fixed order."""
-    source = Path(source)
-    if not source.is_dir():
-        return [source]
-    files = sorted(
-        path for path in source.rglob("*") if path.suffix.lower() in MOTION_SUFFIXES and not path.name.startswith(".")
-    )
+def files_under(folder: Path, suffixes: Collection[str], kind: str) -> list[Path]:
+    """The files of a `kind` anywhere under a folder, in a fixed order. There must be some."""
+    named = (path for path in folder.rglob("*") if path.suffix.lower() in suffixes and not path.name.startswith("."))
+    files = sorted(path for path in named if not path.is_dir())
     if not files:
-        raise FileFormatError(source, f"the folder holds no motion: none of {', '.join(MOTION_SUFFIXES)}")
+        raise FileFormatError(folder, f"the folder holds no {kind}: none of {', '.join(suffixes)}")
     return files
+
+
+def motion_files(source: str | os.PathLike[str]) -> list[Path]:
+    """One file, or every motion anywhere under a folder."""
+    source = Path(source)
+    return files_under(source, MOTION_SUFFIXES, "motion") if source.is_dir() else [source]
 
 
 def load_motions(

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
 from humanfast.training import ranks
+from humanfast.training.chance import generator_for
 from humanfast.training.checkpoint import read_checkpoint, restore_checkpoint, save_checkpoint
 from humanfast.training.soap import Soap
 
@@ -77,9 +78,8 @@ def train(
         done = restore_checkpoint(checkpoint or Path("the first rank's checkpoint"), saved, run, objective, optimizer)
     shared, saved_at = ranks.shared(objective), time.monotonic()
     for step in range(done, schedule.steps):
-        seed = np.random.SeedSequence([schedule.seed, step, rank]).generate_state(1)
         optimizer.zero_grad()
-        loss = shared(torch.Generator().manual_seed(int(seed[0])))
+        loss = shared(generator_for(schedule.seed, step, rank))
         loss.backward()
         if not nn.utils.clip_grad_norm_(parameters, 10.0).isfinite():
             raise FloatingPointError(f"the gradient is not finite at step {step}: lower the learning rate")
@@ -92,3 +92,35 @@ def train(
             save_checkpoint(checkpoint, run, step + 1, objective, optimizer)
             saved_at = time.monotonic()
         report(step + 1, ranks.mean(loss))
+
+
+def stage_files(checkpoint: Path, stages: int) -> list[Path]:
+    """The checkpoints of `train_stages`."""
+    return [checkpoint.with_suffix(f".{stage}{checkpoint.suffix}") for stage in range(1, stages + 1)]
+
+
+def train_stages(
+    objective: Callable[[int], nn.Module],
+    shares: Sequence[float],
+    schedule: Schedule,
+    checkpoint: Path | None,
+    report: Callable[[int, float], None],
+    identity: Mapping[str, Any],
+    first: int = 1,
+) -> None:
+    """Runs `train` on the `objective` of each stage from `first` on, or from the last that has a checkpoint, which
+    must hold all that the earlier ones learnt. Stages count from 1. Call `ranks.join` before this.
+
+    Args:
+        shares: of the schedule's steps that are done at the end of each stage.
+        schedule: its seed is that of stage 1, and each later stage takes the next.
+    """
+    ends = [0, *(round(share * schedule.steps) for share in shares)]
+    files = dict(enumerate(stage_files(checkpoint, len(shares)), 1)) if checkpoint else {}
+    stages = [stage for stage in range(first, len(ends)) if ends[stage] > ends[stage - 1]]
+    begun = ranks.of_first(lambda: max((stage for stage in stages if files and files[stage].exists()), default=first))
+    for stage in (stage for stage in stages if stage >= begun):
+        done = ends[stage - 1]
+        part = dataclasses.replace(schedule, steps=ends[stage] - done, seed=schedule.seed + stage - 1)
+        counted = functools.partial(lambda done, step, loss: report(done + step, loss), done)
+        train(objective(stage), part, files.get(stage), counted, identity)

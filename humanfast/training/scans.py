@@ -18,6 +18,7 @@ from humanfast.body.body import Body
 from humanfast.body.surface import face_areas, face_normals, sample_surface
 from humanfast.errors import FileFormatError
 from humanfast.io.points import load_points
+from humanfast.training.corpus import files_under
 
 _MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off")
 _KEYS = {"pose": ("pose",), "shape": ("shape", "betas"), "translation": ("translation", "transl", "trans")}
@@ -47,11 +48,7 @@ def load_scans(
     folder = Path(folder)
     if not folder.is_dir():
         raise FileFormatError(folder, "it must be a folder of meshes, each with its pose in an .npz of the same name")
-    files = sorted(
-        path for path in folder.rglob("*") if path.suffix.lower() in _MESH_SUFFIXES and not path.name.startswith(".")
-    )
-    if not files:
-        raise FileFormatError(folder, f"the folder holds no mesh: none of {', '.join(_MESH_SUFFIXES)}")
+    files = files_under(folder, _MESH_SUFFIXES, "mesh")
     scans, faults = [], []
     for path in track(files):
         try:

@@ -10,14 +10,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from humanfast import ops
-from humanfast.body.surface import face_normals, triangles_of
+from humanfast.body.surface import normals_of
+from humanfast.training.chance import Chance as Chance
 
 # The spinning LiDAR of S³ (Yang et al., 2021), appendix A1.
 _BEAMS = torch.linspace(2, -24, 64).deg2rad()
 _AZIMUTH_STEP = math.radians(0.18)
 _DROPPED, _RANGE_NOISE = 0.1, 0.01
 
-_FILL = 0.9  # how much of a picture the mesh spans
+FILL = 0.9  # how much of a picture the mesh spans
 _GRAZING = 0.12  # a depth camera gets no return under this cosine
 _SKIN_TONES = torch.tensor([[0.25, 0.15, 0.1], [0.95, 0.78, 0.68]])
 _HAIR_TONES = torch.tensor([[0.04, 0.03, 0.03], [0.7, 0.55, 0.35]])
@@ -32,28 +33,6 @@ class Photo(NamedTuple):
 
     pixels: Tensor
     camera: Tensor
-
-
-class Chance:
-    """Random numbers from one generator."""
-
-    def __init__(self, generator: torch.Generator) -> None:
-        self.generator = generator
-
-    def uniform(self, *size: int) -> Tensor:
-        return torch.rand(size, generator=self.generator)
-
-    def normal(self, *size: int) -> Tensor:
-        return torch.randn(size, generator=self.generator)
-
-    def between(self, low: float, high: float) -> float:
-        return low + (high - low) * float(self.uniform())
-
-    def happens(self, probability: float) -> bool:
-        return float(self.uniform()) < probability
-
-    def below(self, limit: int, *size: int) -> Tensor:
-        return torch.randint(limit, size, generator=self.generator)
 
 
 def lidar(vertices: Tensor, faces: Tensor, eye: Tensor, chance: Chance) -> Tensor:
@@ -177,7 +156,7 @@ def _look(vertices: Tensor, faces: Tensor, eye: Tensor, size: int) -> _View:
     local = axes @ relative
     slopes = local[:2] / local[2]
     low, high = slopes.amin(1), slopes.amax(1)
-    focal = _FILL * size / float((high - low).max())
+    focal = FILL * size / float((high - low).max())
     centre = (size - 1) / 2 - focal * (low + high) / 2
     intrinsics = torch.tensor([[focal, 0, centre[0]], [0, focal, centre[1]], [0, 0, 1]])
     camera = intrinsics @ torch.cat([axes, -axes @ eye[:, None]], 1)
@@ -188,5 +167,5 @@ def _look(vertices: Tensor, faces: Tensor, eye: Tensor, size: int) -> _View:
     hits = ops.ray_cast(vertices, faces, eye.expand_as(rays), rays)
     hit = (hits.face[0] >= 0).nonzero()[:, 0]
     face = hits.face[0, hit]
-    normals = functional.normalize(face_normals(triangles_of(vertices[None], faces, face[None])[0]), dim=1)
+    normals = normals_of(vertices[None], faces, face[None])[0]
     return _View(camera, (rows * size + columns)[hit], rays.index_select(0, hit), hits.distance[0, hit], face, normals)

@@ -11,7 +11,6 @@ from humanfast.models.h4d import states as st
 from humanfast.models.h4d.code import Code, Timeline
 from humanfast.models.h4d.config import H4DConfig
 from humanfast.models.h4d.motion_model import LinearMotion, MotionComp
-from humanfast.models.h4d.samples import rest_joints
 from humanfast.models.h4d.shape_comp import ShapeComp
 
 FRAMES_AT_ONCE = 32
@@ -19,7 +18,7 @@ FRAMES_AT_ONCE = 32
 
 def skin(body: Body, pose: Tensor, shape: Tensor, translation: Tensor, offsets: Tensor) -> Tensor:
     """(B, V, 3): the body with (B, V, 3) offsets added at rest, in a shape (1, S) or (B, S)."""
-    skeleton = ops.forward_kinematics(pose, rest_joints(body, shape), body.parents)
+    skeleton = ops.forward_kinematics(pose, st.rest_joints(body, shape), body.parents)
     rest = ops.blend_shapes(body.template, shape, body.shape_dirs.permute(2, 0, 1)) + offsets
     if body.pose_dirs is not None:
         rest = ops.blend_shapes(rest, skeleton.features[:, 1:].flatten(1), body.pose_dirs.unflatten(1, (-1, 3)))

@@ -16,7 +16,6 @@ from humanfast.models.h4d.clouds import Clouds
 from humanfast.models.h4d.code import Code, Timeline
 from humanfast.models.h4d.decoder import FRAMES_AT_ONCE, Decoder, skin
 from humanfast.models.h4d.projection import Evidence, project
-from humanfast.models.h4d.samples import rest_joints
 from humanfast.models.h4d.tracking import Track
 
 FIT_STEPS = 8
@@ -25,7 +24,6 @@ _POINTS = 1024  # of each frame in a step. The next step takes others.
 _PATCHES = 256  # a match moves like the middle of its patch of skin, which keeps the Jacobian small
 _REACHES = (0.08, 0.025)  # metres, in the first and last steps: matches longer than this count less and less
 _POINT_ERROR = 0.02  # more than a sensor's, since neighbouring points err alike
-_JOINT_ERROR = 1.0  # times what the encoder expects
 _POSE_ERROR = 0.25  # radians, of the encoder's angles
 _SHAPE_ERROR = 0.7
 _SLIDE = 0.02  # how much a match counts along the surface
@@ -42,7 +40,7 @@ class Solver:
         self._person_precision = torch.block_diag(
             torch.eye(body.num_shapes).to(body.template) / _SHAPE_ERROR**2, decoder.shape_comp.code_precision
         )
-        self._joint_dirs = rest_joints(body, torch.eye(body.num_shapes).to(body.template)) - body.rest_joints
+        self._joint_dirs = st.rest_joints(body, torch.eye(body.num_shapes).to(body.template)) - body.rest_joints
         self._track = start if isinstance(start, Track) else None
         if isinstance(start, Code):
             self._adopt(start)
@@ -67,10 +65,8 @@ class Solver:
         size, runs = linear.sizes[0], torch.arange(len(seen), device=seen.device).split(FRAMES_AT_ONCE)
         normal = torch.cat([self._normal_equations(rows, surface) for rows in runs])
         own, shared = normal[:, :size], normal[:, size:]
-        reduced = (shared[..., size:] - shared[..., :size] @ torch.linalg.solve(own[..., :size], own[..., size:])).sum(
-            0
-        )
-        reduced *= min(1, _INDEPENDENT / len(seen))
+        followed = shared[..., :size] @ torch.linalg.solve(own[..., :size], own[..., size:])
+        reduced = (shared[..., size:] - followed).sum(0) * min(1, _INDEPENDENT / len(seen))
         person, free = torch.cat([code.shape, code.clothing]), slice(shared.shape[1])
         precision = self._person_precision[free, free]
         change = torch.linalg.solve(
@@ -97,7 +93,7 @@ class Solver:
         body, clouds, shape = self._body, self._clouds, self.code.shape[None]
         frames = clouds.seen[rows]
         states = self._states[frames]
-        pose, joints = st.without_heading(states), rest_joints(body, shape)
+        pose, joints = st.without_heading(states), st.rest_joints(body, shape)
         skeleton = ops.forward_kinematics(pose, joints, body.parents)
         identity = torch.eye(3).to(states)
 
@@ -109,7 +105,7 @@ class Solver:
         weights, misses = torch.zeros_like(skeleton.joints[..., :1]), torch.zeros_like(skeleton.joints)
         if self._track is not None:
             misses = ahead(self._track.joints[rows], states.new_zeros(3)) - skeleton.joints
-            variances = (_JOINT_ERROR * self._track.errors[rows, :, None]).square()
+            variances = self._track.errors[rows, :, None].square()
             weights = 1 / (variances + 0.25 * misses.square().sum(2, keepdim=True))
         rig = ops.Rig(joints, body.parents, joints, torch.eye(body.num_joints).to(states))
         places, directions = skeleton.joints, (self._joint_dirs, self._joint_dirs)
@@ -144,12 +140,8 @@ class Surface:
 
     def __init__(self, decoder: Decoder, body: Body, code: Code, states: Tensor) -> None:
         network = decoder.shape_comp
-        self._body, self._normals, self.middles, self.reach = (
-            body,
-            network.normals,
-            network.nodes[:_PATCHES],
-            _REACHES[0],
-        )
+        self._body, self._normals = body, network.normals
+        self.middles, self.reach = network.nodes[:_PATCHES], _REACHES[0]
         self._patches = ops.nearest_neighbors(body.template, body.template[self.middles]).indices[0]
         # How the cloth moves with its code, by finite differences in one pose.
         nudges = 0.5 * network.code_precision.diagonal().rsqrt()

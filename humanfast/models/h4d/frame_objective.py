@@ -10,7 +10,8 @@ from torch.nn.functional import cross_entropy
 
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.encoder import HEADINGS, FrameEncoder, spread_out
-from humanfast.models.h4d.samples import Corpus, Random
+from humanfast.models.h4d.samples import Corpus
+from humanfast.training.chance import Chance
 
 _VERTICES = 1024
 _ALIGNED = 0.6  # the share of frames that face about +Z, as in the last pass. The others teach the heading.
@@ -32,14 +33,14 @@ class FrameObjective(nn.Module):
 
     def forward(self, generator: torch.Generator) -> Tensor:
         corpus, count = self._corpus, self._batch
-        random = Random(generator, corpus.states)
-        states, shape = corpus.poses(count, random), 1.1 * random.normal(count, corpus.body.num_shapes)
-        anywhere = math.tau * (random.uniform(count) - 0.5)
-        heading = torch.where(random.uniform(count) < _ALIGNED, _ASKEW * random.normal(count), anywhere)
+        chance = Chance(generator, corpus.states)
+        states, shape = corpus.poses(count, chance), 1.1 * chance.normal(count, corpus.body.num_shapes)
+        anywhere = math.tau * (chance.uniform(count) - 0.5)
+        heading = torch.where(chance.uniform(count) < _ALIGNED, _ASKEW * chance.normal(count), anywhere)
         states[:, st.HEADING] = heading
-        vertices = corpus.vertices(_VERTICES, random)
-        offsets, cloth = corpus.wardrobe.draw(count, random, vertices)
-        scans = corpus.scan(states, shape, vertices, offsets, random)
+        vertices = corpus.vertices(_VERTICES, chance)
+        offsets, cloth = corpus.wardrobe.draw(count, chance, vertices)
+        scans = corpus.scan(states, shape, vertices, offsets, chance)
         chosen = spread_out(scans.points, scans.is_seen)
         support = scans.points.take_along_dim(chosen[..., None], 1)
         centre = support.mean(1, keepdim=True)
@@ -58,9 +59,8 @@ class FrameObjective(nn.Module):
         is_aligned = (heading.abs() < 0.9).to(errors)
         doubt = (errors[-1].detach() * (-found.log_error).exp() + found.log_error).mean(1)
         pose = (found.pose - states[:, :-3]).abs().mean(1)
-        person = (found.shape - shape).square().sum(1) / max(shape.shape[1], 1) + 2 * (found.cloth - cloth).abs().mean(
-            1
-        )
+        person = (found.shape - shape).square().sum(1) / max(shape.shape[1], 1)
+        person = person + 2 * (found.cloth - cloth).abs().mean(1)
         by_frame = by_frame * (0.3 + 0.7 * is_aligned) + is_aligned * (0.3 * doubt + 5 * pose + 0.3 * person)
         bins = torch.arange(HEADINGS).to(heading) * math.tau / HEADINGS
         facing = (_SHARPNESS * (heading[:, None] - bins).cos()).softmax(1)

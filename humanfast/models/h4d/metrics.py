@@ -19,7 +19,7 @@ from humanfast.body.surface import face_areas, sample_surface
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.code import Reconstruction
 from humanfast.models.h4d.model import H4D
-from humanfast.models.h4d.samples import rest_joints, smooth_runs, vertices_over_skin
+from humanfast.models.h4d.samples import smooth_runs, vertices_over_skin
 from humanfast.training.clothes import Outfit, dress
 from humanfast.training.sensors import Chance, depth_camera
 
@@ -87,8 +87,7 @@ class Truth:
         return [depth_camera(mesh.float().cpu(), self.faces.cpu(), eye.float(), chance) for mesh in self.surface]
 
     def joint_error(self, states: Tensor, shape: Tensor, frames: Tensor | slice = slice(None)) -> float:
-        joints = rest_joints(self._body, shape[None])
-        found = ops.forward_kinematics(st.to_pose(states), joints, self._body.parents, states[:, -3:]).joints
+        found = st.kinematics(self._body, states, shape[None]).joints
         return _millimetres((found - self.joints)[frames])
 
     def figures(self, result: Reconstruction, frames: Tensor | slice = slice(None)) -> dict[str, float]:
@@ -150,10 +149,8 @@ def _measure(
     if "retargeted" in tasks:
         identity = model.reconstruct(Truth(model.body, other, generator).clouds).code
         swapped = dataclasses.replace(first.code, shape=identity.shape, clothing=identity.clothing)
-        yield (
-            "retargeted",
-            Truth(model.body, other._replace(states=example.states), generator).figures(model.decode(swapped)),
-        )
+        expected = Truth(model.body, other._replace(states=example.states), generator)
+        yield "retargeted", expected.figures(model.decode(swapped))
     if "temporal" in tasks:
         frames = [None if index in missing else cloud for index, cloud in enumerate(truth.clouds)]
         yield "temporal", truth.figures(model.reconstruct(frames, fit=True), missing)

@@ -11,6 +11,11 @@ from humanfast.models.h4d.config import H4DConfig
 _RIDGE = 1e-3
 
 
+def turned(changes: Tensor, heading: Tensor) -> Tensor:
+    """(..., N, D) changes of state, with their travel turned about Y by the angles (...)."""
+    return torch.cat([changes[..., :-3], st.turn(changes[..., -3:], heading)], -1)
+
+
 def relative(states: Tensor, anchor: Tensor) -> Tensor:
     """(..., N, D) states as seen from the heading and place of the states `anchor`, (..., D)."""
     heading = anchor[..., st.HEADING]
@@ -51,7 +56,7 @@ class LinearMotion(nn.Module):
     def forward(self, initial: Tensor, motion: Tensor, detail: Tensor) -> Tensor:
         """(W, WINDOW, D) states."""
         change = self.mean + torch.tensordot(torch.cat([motion, detail], 1), self.basis, 1)
-        return initial[:, None] + _turned(change, initial[:, st.HEADING])
+        return initial[:, None] + turned(change, initial[:, st.HEADING])
 
     def design(self) -> Tensor:
         """(WINDOW, D, codes): how the states of a window that starts facing +Z depend on its codes."""
@@ -99,8 +104,4 @@ class MotionComp(nn.Module):
         """What to add to (W, WINDOW, D) states."""
         codes = 0.3 * self.codes(torch.cat([motion, detail], 1))[:, None].expand(-1, st.WINDOW, -1)
         hidden = self.gru(torch.cat([2 * relative(states, states[:, 0]), codes], 2))[0]
-        return _turned(0.1 * self.out(hidden), states[:, 0, st.HEADING])
-
-
-def _turned(changes: Tensor, heading: Tensor) -> Tensor:
-    return torch.cat([changes[..., :-3], st.turn(changes[..., -3:], heading)], -1)
+        return turned(0.1 * self.out(hidden), states[:, 0, st.HEADING])

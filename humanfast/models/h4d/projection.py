@@ -12,7 +12,7 @@ from torch import Tensor
 
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.code import Timeline
-from humanfast.models.h4d.motion_model import LinearMotion, relative
+from humanfast.models.h4d.motion_model import LinearMotion, relative, turned
 
 _LONGEST_GAP = 20  # ticks. A window can't see both sides of a longer one, so a straight line guides it across.
 _GUIDE = 0.03  # metres of skin: how closely a frame that is not seen follows its guide
@@ -64,7 +64,7 @@ def project(
         local, known = relative(states[span], anchor), is_seen[span] | is_guided[span]
         offset = linear.mean
         if added is not None:
-            offset = offset + torch.cat([added[window, :, :-3], st.turn(added[window, :, -3:], -anchor[st.HEADING])], 1)
+            offset = offset + turned(added[window], -anchor[st.HEADING])
 
         # Travel turns with the first heading.
         rows = timeline.at_frames(window, design)

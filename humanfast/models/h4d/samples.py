@@ -13,8 +13,9 @@ from torch.nn.functional import normalize
 from humanfast import ops
 from humanfast.body.body import Body
 from humanfast.body.motion import Motion
-from humanfast.body.surface import face_normals
+from humanfast.body.surface import vertex_normals
 from humanfast.models.h4d import states as st
+from humanfast.training.chance import Chance
 from humanfast.training.clothes import Dressed, Outfit, dress
 from humanfast.training.poses import PoseSampler
 
@@ -24,37 +25,12 @@ _FURTHEST_CLOTH = 0.25
 _VIEW_CELL, _VIEW_CELLS = 0.07, 48
 
 
-def vertex_normals(vertices: Tensor, faces: Tensor) -> Tensor:
-    """(V, 3), each as long as its vertex's share of the area."""
-    shares = face_normals(vertices[faces]).repeat_interleave(3, 0) / 6
-    return torch.zeros_like(vertices).index_add_(0, faces.flatten(), shares)
-
-
 def vertices_over_skin(body: Body, dressed: Dressed) -> Tensor:
     """(V,): the outfit's vertex over each of the body's, in the mean shape. For a skirt, it is just the nearest."""
     skin, outer = body.template, dressed.template
     if (outer[: len(skin)] - skin).norm(dim=1).max() < _FURTHEST_CLOTH:
         return torch.arange(len(skin), device=skin.device)
     return ops.nearest_neighbors(skin, outer).indices[0]
-
-
-class Random:
-    """Draws on the CPU, so that a seed gives the same on any device."""
-
-    def __init__(self, generator: torch.Generator, like: Tensor) -> None:
-        self.generator, self._like = generator, like
-
-    def uniform(self, *size: int) -> Tensor:
-        return torch.rand(size, generator=self.generator).to(self._like)
-
-    def normal(self, *size: int) -> Tensor:
-        return torch.randn(size, generator=self.generator).to(self._like)
-
-    def below(self, end: int, *size: int) -> Tensor:
-        return torch.randint(end, size, generator=self.generator).to(self._like.device)
-
-    def weighted(self, weights: Tensor, count: int) -> Tensor:
-        return torch.multinomial(weights.cpu(), count, True, generator=self.generator).to(self._like.device)
 
 
 class Wardrobe:
@@ -75,18 +51,18 @@ class Wardrobe:
         """(..., J): how far (..., V, 3) offsets stand off each part, in centimetres."""
         return 100 * (offsets * self.normals).sum(-1) @ self._parts
 
-    def draw(self, count: int, random: Random, vertices: Tensor) -> tuple[Tensor, Tensor]:
+    def draw(self, count: int, chance: Chance, vertices: Tensor) -> tuple[Tensor, Tensor]:
         """Tops and bottoms of different outfits, tighter or looser: the offsets of some vertices, and the `cloth`."""
-        chosen, gains = random.below(len(self.offsets), 2, count), self._gains(count, random)
+        chosen, gains = chance.below(len(self.offsets), 2, count), self._gains(count, chance)
         top, bottom = self.offsets[:, vertices][chosen] * gains[..., None, None]
         above, below = (self._half_cloth[half, chosen[half]] * gains[half, :, None] for half in (0, 1))
         return bottom.lerp(top, self._upper[vertices]), above + below
 
-    def draw_draped(self, pose: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    def draw_draped(self, pose: Tensor, chance: Chance) -> tuple[Tensor, Tensor]:
         """The same for all vertices, (B, T, V, 3), with the folds and sag of (B, T, J, 3) poses."""
-        chosen, gains = random.below(len(self.offsets), 2), self._gains(len(pose), random)[..., None, None]
+        chosen, gains = chance.below(len(self.offsets), 2), self._gains(len(pose), chance)[..., None, None]
         draped = torch.stack([self._draped(index, pose.flatten(0, 1)) for index in chosen.tolist()])
-        sides = random.below(2, 2, len(pose))
+        sides = chance.below(2, 2, len(pose))
         top, bottom = draped.unflatten(1, pose.shape[:2])[sides, torch.arange(len(pose))] * gains[..., None]
         still_top, still_bottom = self.offsets[chosen[sides]] * gains
         return bottom.lerp(top, self._upper), self.cloth(still_bottom.lerp(still_top, self._upper))
@@ -99,8 +75,8 @@ class Wardrobe:
         return ops.unpose(dressed(pose)[:, ids], dressed.skin_weights[ids], skinning) - self.body.template
 
     @staticmethod
-    def _gains(count: int, random: Random) -> Tensor:
-        return (0.5 + random.uniform(2, count)) * (random.uniform(1, count) > 0.12)
+    def _gains(count: int, chance: Chance) -> Tensor:
+        return (0.5 + chance.uniform(2, count)) * (chance.uniform(1, count) > 0.12)
 
 
 class Scans(NamedTuple):
@@ -137,96 +113,90 @@ class Corpus:
         self._areas = vertex_normals(body.template, body.faces).norm(dim=1)
         self._owners, self._shape_dirs = body.skin_weights.argmax(1), body.shape_dirs.contiguous()
 
-    def windows(self, count: int, random: Random) -> Tensor:
+    def windows(self, count: int, chance: Chance) -> Tensor:
         """(count, WINDOW, 3 J + 3) states, at varied speeds."""
-        starts = random.weighted((self._room >= st.WINDOW - 1).float(), count)
-        speeds = _SPEEDS[0] * (_SPEEDS[1] / _SPEEDS[0]) ** random.uniform(count)
+        starts = chance.weighted((self._room >= st.WINDOW - 1).float(), count)
+        speeds = _SPEEDS[0] * (_SPEEDS[1] / _SPEEDS[0]) ** chance.uniform(count)
         speeds = speeds.minimum(self._room[starts] / (st.WINDOW - 1))
         times = speeds[:, None] * torch.arange(st.WINDOW, device=speeds.device)
         before = starts[:, None] + times.long()
         after = (before + 1).clamp(max=len(self.states) - 1)
         return self.states[before].lerp(self.states[after], times.frac()[..., None])
 
-    def poses(self, count: int, random: Random) -> Tensor:
+    def poses(self, count: int, chance: Chance) -> Tensor:
         """(count, 3 J + 3) unrelated states at the origin, facing +Z, and wilder than the motions."""
-        pose = self._sampler.draw(count, random.generator).to(self.states)
-        wildness = 2.5 * random.uniform(count, 1, 1) * (random.uniform(count, pose.shape[1], 1) < 0.3)
-        wild = pose + wildness * self._spread * random.normal(*pose.shape)
+        pose = self._sampler.draw(count, chance.generator).to(self.states)
+        wildness = 2.5 * chance.uniform(count, 1, 1) * (chance.uniform(count, pose.shape[1], 1) < 0.3)
+        wild = pose + wildness * self._spread * chance.normal(*pose.shape)
         pose = wild.clamp(pose.minimum(1.2 * self._limits[0]), pose.maximum(1.2 * self._limits[1]))
-        pose[:, 0] += random.normal(count, 3) * torch.where(random.uniform(count, 1) < 0.08, 0.8, 0.08)
+        pose[:, 0] += chance.normal(count, 3) * torch.where(chance.uniform(count, 1) < 0.08, 0.8, 0.08)
         pose[:, 0, st.HEADING] = 0
         return torch.cat([pose.flatten(1), pose.new_zeros(count, 3)], 1)
 
-    def vertices(self, count: int, random: Random) -> Tensor:
-        return random.weighted(self._areas, count)
+    def vertices(self, count: int, chance: Chance) -> Tensor:
+        return chance.weighted(self._areas, count)
 
-    def scan(self, states: Tensor, shape: Tensor, vertices: Tensor, offsets: Tensor, random: Random) -> Scans:
+    def scan(self, states: Tensor, shape: Tensor, vertices: Tensor, offsets: Tensor, chance: Chance) -> Scans:
         """What a sensor gives of these vertices: all round or from one side, dense or sparse, cropped and noisy."""
         body, count, size = self.body, len(states), len(vertices)
-        skeleton = ops.forward_kinematics(st.to_pose(states), rest_joints(body, shape), body.parents, states[:, -3:])
+        skeleton = st.kinematics(body, states, shape)
         rest = (shape @ self._shape_dirs[vertices].flatten(0, 1).T).view_as(offsets) + body.template[vertices] + offsets
-        rest = rest + _bulges(rest, random) * self.wardrobe.normals[vertices]
+        rest = rest + _bulges(rest, chance) * self.wardrobe.normals[vertices]
         weights = body.skin_weights[vertices]
         points = ops.lbs(rest, weights, skeleton.skinning)
         normals = ops.lbs(self.wardrobe.normals[vertices], weights, skeleton.skinning * points.new_tensor([1, 1, 1, 0]))
 
-        is_seen = _faces_camera(points, normals, random) | (random.uniform(count, 1) < 0.65)
-        is_seen &= random.uniform(count, size) < (6 * random.uniform(count, 1)).clamp(min=0.25)
-        is_seen &= _uncropped(points, random)
+        is_seen = _faces_camera(points, normals, chance) | (chance.uniform(count, 1) < 0.65)
+        is_seen &= chance.uniform(count, size) < (6 * chance.uniform(count, 1)).clamp(min=0.25)
+        is_seen &= _uncropped(points, chance)
         is_seen[:, 0] = True
-        noise = 0.002 + 0.015 * random.uniform(count, 1, 1) ** 3
-        is_stray = random.uniform(count, size, 1) < 0.01 * (random.uniform(count, 1, 1) < 0.15)
-        points = points + random.normal(count, size, 3) * torch.where(is_stray, 0.25, noise)
-        points = _with_clutter(points, random) + states[:, None, -3:]
+        noise = 0.002 + 0.015 * chance.uniform(count, 1, 1) ** 3
+        is_stray = chance.uniform(count, size, 1) < 0.01 * (chance.uniform(count, 1, 1) < 0.15)
+        points = points + chance.normal(count, size, 3) * torch.where(is_stray, 0.25, noise)
+        points = _with_clutter(points, chance) + states[:, None, -3:]
         return Scans(points, is_seen, self._owners[vertices], skeleton.joints)
 
 
-def rest_joints(body: Body, shape: Tensor) -> Tensor:
-    """(B, J, 3), for (B, S) shapes."""
-    return body._shaped_joints(shape)
-
-
-def _bulges(rest: Tensor, random: Random) -> Tensor:
+def _bulges(rest: Tensor, chance: Chance) -> Tensor:
     """(B, N, 1) smooth lumps and hollows, in metres, for the bellies, hair and coats that the corpus lacks."""
     count = len(rest)
-    waves = (rest @ (8 * random.normal(count, 3, 6)) + math.tau * random.uniform(count, 1, 6)).sin()
-    return 0.016 * (1.6 * random.uniform(count, 1, 1) - 0.6).relu() * (waves.sum(2, keepdim=True) + 0.7).clamp(min=-1)
+    waves = (rest @ (8 * chance.normal(count, 3, 6)) + math.tau * chance.uniform(count, 1, 6)).sin()
+    return 0.016 * (1.6 * chance.uniform(count, 1, 1) - 0.6).relu() * (waves.sum(2, keepdim=True) + 0.7).clamp(min=-1)
 
 
-def _uncropped(points: Tensor, random: Random) -> Tensor:
+def _uncropped(points: Tensor, chance: Chance) -> Tensor:
     """(B, N). Removing the floor often takes the feet, and a box or the edge of a picture may take any side."""
     count = len(points)
-    axes = normalize(random.normal(count, 3, 2), dim=1)
+    axes = normalize(chance.normal(count, 3, 2), dim=1)
     axes[..., 0] = axes.new_tensor([0, 1, 0])
     along = axes.mT @ points.mT
     low, high = along.amin(2, keepdim=True), along.amax(2, keepdim=True)
-    lost = random.uniform(count, 2, 1) * axes.new_tensor([[0.12], [0.3]]) * (random.uniform(count, 2, 1) < 0.18)
+    lost = chance.uniform(count, 2, 1) * axes.new_tensor([[0.12], [0.3]]) * (chance.uniform(count, 2, 1) < 0.18)
     return (along >= low.lerp(high, lost)).all(1)
 
 
-def _with_clutter(points: Tensor, random: Random) -> Tensor:
+def _with_clutter(points: Tensor, chance: Chance) -> Tensor:
     """Some frames have a few of their points moved to a patch of floor, or to a thing nearby."""
     count, size = points.shape[:2]
     low, high = points.amin(1, keepdim=True), points.amax(1, keepdim=True)
-    centres, spreads = (low - 0.15).lerp(high + 0.15, random.uniform(count, 1, 3)), 0.15 * random.uniform(count, 1, 3)
-    is_floor = random.uniform(count, 1, 1) < 0.5
+    centres, spreads = (low - 0.15).lerp(high + 0.15, chance.uniform(count, 1, 3)), 0.15 * chance.uniform(count, 1, 3)
+    is_floor = chance.uniform(count, 1, 1) < 0.5
     floor = torch.cat([(low + high)[..., :1] / 2, low[..., 1:2], (low + high)[..., 2:] / 2], 2)
     centres, spreads = floor.where(is_floor, centres), points.new_tensor([0.2, 0.005, 0.2]).where(is_floor, spreads)
-    is_moved = random.uniform(count, size, 1) < 0.08 * random.uniform(count, 1, 1) * (
-        random.uniform(count, 1, 1) < 0.15
-    )
-    return (centres + spreads * random.normal(count, size, 3)).where(is_moved, points)
+    draws = chance.uniform(count, size, 1)
+    is_moved = draws < 0.08 * chance.uniform(count, 1, 1) * (chance.uniform(count, 1, 1) < 0.15)
+    return (centres + spreads * chance.normal(count, size, 3)).where(is_moved, points)
 
 
-def _faces_camera(points: Tensor, normals: Tensor, random: Random) -> Tensor:
+def _faces_camera(points: Tensor, normals: Tensor, chance: Chance) -> Tensor:
     """(B, N): whether a distant camera on some side sees each point."""
-    azimuth = math.tau * random.uniform(len(points))
+    azimuth = math.tau * chance.uniform(len(points))
     x, y, depth = st.turn(points, azimuth).unbind(2)
-    facing = st.turn(normals, azimuth)[..., 2] + 0.3 * random.normal(len(points), 1) * normals[..., 1]
+    facing = st.turn(normals, azimuth)[..., 2] + 0.3 * chance.normal(len(points), 1) * normals[..., 1]
     column, row = ((value / _VIEW_CELL).floor().long() % _VIEW_CELLS for value in (x, y))
     cell = row * _VIEW_CELLS + column
     nearest = depth.new_full((len(points), _VIEW_CELLS**2), -math.inf).scatter_reduce_(1, cell, depth, "amax")
-    return (facing > 0.3 * random.uniform(*facing.shape)) & (depth > nearest.gather(1, cell) - 0.1)
+    return (facing > 0.3 * chance.uniform(*facing.shape)) & (depth > nearest.gather(1, cell) - 0.1)
 
 
 def smooth_runs(motion: Motion) -> list[Tensor]:

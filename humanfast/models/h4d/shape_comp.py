@@ -10,9 +10,9 @@ from torch.nn.functional import embedding_bag, leaky_relu, normalize
 
 from humanfast import ops
 from humanfast.body.body import Body
+from humanfast.body.surface import vertex_normals
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.config import H4DConfig
-from humanfast.models.h4d.samples import vertex_normals
 
 _NEIGHBOURS, _PARENTS = 6, 3
 _APART = 0.1  # metres added between vertices of different parts, which keeps one thigh from being the other's neighbour

@@ -14,6 +14,7 @@ from torch import Tensor
 from humanfast import ops
 from humanfast.body.body import Body
 from humanfast.body.motion import Motion
+from humanfast.body.rotations import about_y
 
 HEADING = 1  # its place in a state
 FPS = 30
@@ -22,9 +23,7 @@ WINDOW = 30  # frames
 
 def turn(vectors: Tensor, heading: Tensor) -> Tensor:
     """(..., N, 3) turned about Y by the angles (...)."""
-    cos, sin, zero = heading.cos(), heading.sin(), torch.zeros_like(heading)
-    rows = torch.stack([cos, zero, -sin, zero, zero + 1, zero, sin, zero, cos], -1)
-    return vectors @ rows.unflatten(-1, (3, 3))
+    return vectors @ about_y(-heading)
 
 
 def unwrap(angles: Tensor) -> Tensor:
@@ -57,6 +56,17 @@ def without_heading(states: Tensor) -> Tensor:
     pose = states[:, :-3].clone()
     pose[:, HEADING] = 0
     return pose.unflatten(1, (-1, 3))
+
+
+def rest_joints(body: Body, shape: Tensor) -> Tensor:
+    """(B, J, 3), for (B, S) shapes."""
+    return body._shaped_joints(shape)
+
+
+def kinematics(body: Body, states: Tensor, shape: Tensor | None = None) -> ops.Kinematics:
+    """The skeleton in (T, D) states, in the mean shape or in (1, S) or (T, S) ones."""
+    joints = body.rest_joints if shape is None else rest_joints(body, shape)
+    return ops.forward_kinematics(to_pose(states), joints, body.parents, states[:, -3:])
 
 
 def mirror_joints(body: Body) -> Tensor:

@@ -13,7 +13,6 @@ from humanfast.models.h4d import states as st
 from humanfast.models.h4d.clouds import Clouds
 from humanfast.models.h4d.encoder import HEADINGS, Estimate, FrameEncoder, spread_out
 from humanfast.models.h4d.frame_objective import heading_prior
-from humanfast.models.h4d.samples import rest_joints
 
 _BIN = math.tau / HEADINGS
 _CANDIDATES = 1024
@@ -68,7 +67,7 @@ def track(encoder: FrameEncoder, body: Body, clouds: Clouds, times: Tensor) -> T
     trust = (errors.mean(1) ** -2).div((errors.mean(1) ** -2).sum())
     shape = trust @ found.shape
     joints = st.turn(found.joints[-1], heading) + centres + clouds.centres[:, None]
-    states = torch.cat([found.pose, joints[:, 0] - rest_joints(body, shape[None])[:, 0]], 1)
+    states = torch.cat([found.pose, joints[:, 0] - st.rest_joints(body, shape[None])[:, 0]], 1)
     states[:, st.HEADING] += heading
     return Track(states, joints, errors, shape, trust @ found.cloth)
 

@@ -15,10 +15,11 @@ from humanfast.models.h4d.config import H4DConfig
 from humanfast.models.h4d.encoder import FrameEncoder
 from humanfast.models.h4d.frame_objective import FrameObjective
 from humanfast.models.h4d.model import H4D
-from humanfast.models.h4d.samples import Corpus, Random
+from humanfast.models.h4d.samples import Corpus
 from humanfast.models.h4d.window_objectives import CompensationObjective, PaperObjective
 from humanfast.training import ranks
-from humanfast.training.loop import Schedule, seeded, train
+from humanfast.training.chance import Chance
+from humanfast.training.loop import Schedule, seeded, stage_files, train_stages
 
 PRESETS = {
     "compact": (H4DConfig(), Schedule(steps=6400, learning_rate=4e-3)),
@@ -57,19 +58,13 @@ def train_h4d(
     ranks.join(body.template.device)
     with seeded(schedule.seed, body.template.device):
         model = H4D(body, config)
-        learn_statistics(model, corpus, Random(torch.Generator().manual_seed(schedule.seed), body.template))
+        learn_statistics(model, corpus, Chance(torch.Generator().manual_seed(schedule.seed), body.template))
     ranks.copy_from_first(model._decoder.buffers())
     identity = {"body": body.fingerprint, "frames": len(corpus.states), "outfits": len(corpus.wardrobe.offsets)}
     identity |= {"all_steps": schedule.steps, **dataclasses.asdict(config)}
 
-    files = [None, None] if checkpoint is None else stage_checkpoints(checkpoint)
-    ends = [0, round(_FIRST_SHARE[config.encoder] * schedule.steps), schedule.steps]
-    for stage in range(ranks.of_first(lambda: 2 if files[1] and files[1].exists() else 1), 3):
-        done = ends[stage - 1]
-        if ends[stage] > done:
-            part = dataclasses.replace(schedule, steps=ends[stage] - done, seed=2 * schedule.seed + stage - 1)
-            counted = functools.partial(lambda done, step, loss: report(done + step, loss), done)
-            train(stage_objective(model, corpus, stage), part, files[stage - 1], counted, identity)
+    shares, staged = (_FIRST_SHARE[config.encoder], 1), dataclasses.replace(schedule, seed=2 * schedule.seed)
+    train_stages(functools.partial(stage_objective, model, corpus), shares, staged, checkpoint, report, identity)
     model.requires_grad_(False)
     if isinstance(objective := stage_objective(model, corpus, 2), PaperObjective):
         generator, batches = torch.Generator().manual_seed(schedule.seed), 1 + 8 * config.clothing // config.batch[1]
@@ -78,7 +73,7 @@ def train_h4d(
 
 
 def stage_checkpoints(checkpoint: Path) -> list[Path]:
-    return [checkpoint.with_suffix(f".{stage}{checkpoint.suffix}") for stage in (1, 2)]
+    return stage_files(checkpoint, 2)
 
 
 def stage_objective(model: H4D, corpus: Corpus, stage: int) -> nn.Module:
@@ -92,23 +87,23 @@ def stage_objective(model: H4D, corpus: Corpus, stage: int) -> nn.Module:
     return objective
 
 
-def learn_statistics(model: H4D, corpus: Corpus, random: Random) -> None:
+def learn_statistics(model: H4D, corpus: Corpus, chance: Chance) -> None:
     """The linear motion model, and the priors on the codes."""
     body, decoder = model.body, model._decoder
     pose = st.without_heading(corpus.states.mean(0, keepdim=True))
-    jacobian = body.pose_jacobian(pose, corpus.vertices(1000, random), by_translation=True)[0]
+    jacobian = body.pose_jacobian(pose, corpus.vertices(1000, chance), by_translation=True)[0]
     scales = (3 * jacobian.square().mean(0)).sqrt().clamp(min=0.01)
-    windows = corpus.windows(_WINDOWS_A_COMPONENT * len(decoder.linear.basis), random)
-    decoder.linear.learn(_loosened(windows, random), scales)
+    windows = corpus.windows(_WINDOWS_A_COMPONENT * len(decoder.linear.basis), chance)
+    decoder.linear.learn(_loosened(windows, chance), scales)
     if model.config.encoder == "frames":
-        decoder.shape_comp.learn_prior(corpus.wardrobe.draw(1000, random, corpus.vertices(1, random))[1])
+        decoder.shape_comp.learn_prior(corpus.wardrobe.draw(1000, chance, corpus.vertices(1, chance))[1])
 
 
-def _loosened(windows: Tensor, random: Random) -> Tensor:
+def _loosened(windows: Tensor, chance: Chance) -> Tensor:
     """With a smooth wobble and a constant bend in every joint, so that the model allows more than the corpus shows."""
     ticks = torch.arange(st.WINDOW).to(windows)
     blur = nn.functional.normalize((-((ticks[:, None] - ticks) / _WOBBLE_TICKS).square()).exp(), dim=1)
     spread = _WOBBLE * (windows[:, 8] - windows[:, 0]).std(0) + 0.01
-    windows = windows + blur @ random.normal(*windows.shape) * spread
-    windows[..., :-3] += _STANCE * random.normal(len(windows), 1, windows.shape[2] - 3)
+    windows = windows + blur @ chance.normal(*windows.shape) * spread
+    windows[..., :-3] += _STANCE * chance.normal(len(windows), 1, windows.shape[2] - 3)
     return windows

@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from humanfast import ops
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.decoder import Decoder, skin
 from humanfast.models.h4d.motion_model import relative
 from humanfast.models.h4d.paper_encoder import PaperEncoder
-from humanfast.models.h4d.samples import Corpus, Random
+from humanfast.models.h4d.samples import Corpus
+from humanfast.training.chance import Chance
 
 _OFFSET_WEIGHT = 30.0  # Eq. 4
 _DRESSED = 8  # windows in a step that have a frame dressed
@@ -35,26 +35,22 @@ class CompensationObjective(nn.Module):
 
     def forward(self, generator: torch.Generator) -> Tensor:
         corpus, linear, body = self._corpus, self.decoder.linear, self._corpus.body
-        random = Random(generator, corpus.states)
-        truth = corpus.windows(self._batch, random)
+        chance = Chance(generator, corpus.states)
+        truth = corpus.windows(self._batch, chance)
         truth = relative(truth, truth[:, 0])
         usual, codes = linear(*linear.prior_mean[None].split(linear.sizes, 1)), []
         for some, (noise, projection) in zip(
             truth.tensor_split(len(self._projections)), self._projections, strict=True
         ):
-            seen = (some - usual) * linear.scales + noise * random.normal(*some.shape)
+            seen = (some - usual) * linear.scales + noise * chance.normal(*some.shape)
             codes.append(linear.prior_mean + seen.flatten(1) @ projection.T)
         found = self.decoder.windows(*torch.cat(codes).split(linear.sizes, 1))
-
-        def joints(windows: Tensor) -> Tensor:
-            states = windows.flatten(0, 1)
-            return ops.forward_kinematics(st.to_pose(states), body.rest_joints, body.parents, states[:, -3:]).joints
-
-        loss = (joints(found) - joints(truth)).norm(dim=2).mean() + 0.02 * (found - truth).abs().mean()
+        found_joints, true_joints = (st.kinematics(body, windows.flatten(0, 1)).joints for windows in (found, truth))
+        loss = (found_joints - true_joints).norm(dim=2).mean() + 0.02 * (found - truth).abs().mean()
         dressed = truth[:_DRESSED]
-        when = torch.arange(len(dressed)), random.below(st.WINDOW, len(dressed)).cpu()
-        offsets, cloth = corpus.wardrobe.draw_draped(st.to_pose(dressed[when]).unsqueeze(1), random)
-        latents = self.decoder.shape_comp.latents(cloth + 0.03 * random.normal(*cloth.shape), dressed, body)
+        when = torch.arange(len(dressed)), chance.below(st.WINDOW, len(dressed)).cpu()
+        offsets, cloth = corpus.wardrobe.draw_draped(st.to_pose(dressed[when]).unsqueeze(1), chance)
+        latents = self.decoder.shape_comp.latents(cloth + 0.03 * chance.normal(*cloth.shape), dressed, body)
         return 100 * loss + 10 * _OFFSET_WEIGHT * (self.decoder.shape_comp(latents[when]) - offsets[:, 0]).abs().mean()
 
 
@@ -88,20 +84,20 @@ class PaperObjective(nn.Module):
     def encoded(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...]]:
         """A batch's true states, shapes and offsets, and the codes that the encoder gives it."""
         corpus, count = self._corpus, self._batch
-        random = Random(generator, corpus.states)
-        truth, anchor = corpus.windows(count, random), corpus.states.new_zeros(count, corpus.states.shape[1])
-        anchor[:, st.HEADING] = math.tau * random.uniform(count)
-        truth, shape = relative(relative(truth, truth[:, 0]), anchor), random.normal(count, corpus.body.num_shapes)
-        states, ids = truth.flatten(0, 1), corpus.vertices(self._points, random)
-        offsets = corpus.wardrobe.draw_draped(st.to_pose(states).unflatten(0, (count, -1)), random)[0].flatten(0, 1)
-        scans = corpus.scan(states, shape.repeat_interleave(st.WINDOW, 0), ids, offsets[:, ids], random)
+        chance = Chance(generator, corpus.states)
+        truth, anchor = corpus.windows(count, chance), corpus.states.new_zeros(count, corpus.states.shape[1])
+        anchor[:, st.HEADING] = math.tau * chance.uniform(count)
+        truth, shape = relative(relative(truth, truth[:, 0]), anchor), chance.normal(count, corpus.body.num_shapes)
+        states, ids = truth.flatten(0, 1), corpus.vertices(self._points, chance)
+        offsets = corpus.wardrobe.draw_draped(st.to_pose(states).unflatten(0, (count, -1)), chance)[0].flatten(0, 1)
+        scans = corpus.scan(states, shape.repeat_interleave(st.WINDOW, 0), ids, offsets[:, ids], chance)
         repeats = torch.arange(self._points, device=ids.device) % scans.is_seen.sum(1, keepdim=True)
         chosen = (~scans.is_seen).byte().argsort(dim=1, stable=True).gather(1, repeats)
         points = scans.points.take_along_dim(chosen[..., None], 1).unflatten(0, (count, -1))
 
         ticks = torch.arange(st.WINDOW, device=ids.device)
-        is_seen = random.uniform(count, st.WINDOW) < (3 * random.uniform(count, 1)).clamp(min=0.3)
-        is_seen &= ticks < 15 + random.below(60, count, 1)
+        is_seen = chance.uniform(count, st.WINDOW) < (3 * chance.uniform(count, 1)).clamp(min=0.3)
+        is_seen &= ticks < 15 + chance.below(60, count, 1)
         nearest = ((ticks[:, None] - ticks).abs() + st.WINDOW * ~is_seen[:, None]).argmin(2)
         points = points.take_along_dim(nearest[..., None, None], 1)
         centres = points.median(2).values

@@ -6,18 +6,15 @@ from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from humanfast import ops
-from humanfast.body.surface import face_areas, face_normals, sample_surface, triangles_of
+from humanfast.body.surface import surface_gaps, vertex_pieces
 from humanfast.fields.mesh_field import MeshField
 from humanfast.models.neural_gif.model import NeuralGIF
 from humanfast.models.neural_gif.parts import REACH
 from humanfast.models.neural_gif.samples import Surfaces
 
-_ON_SURFACE, _IN_BOX = 10_000, 100_000
+_IN_BOX, _MEASURED = 100_000, 10_000  # points, and those of them whose exact distance is found
 _CLEAR = 0.005
-_STEP_OUT = 0.001  # a point of a mesh is hidden if it is still inside this far along its normal
 
 
 @torch.no_grad()
@@ -45,21 +42,17 @@ def evaluate(
         mesh = field.mesh(resolution)[0]
         if not len(mesh.faces):
             raise ValueError(f"the model has no surface in example {len(rows)}: train it for more steps")
-        own = torch.tensor(mesh.vertices)[None].to(vertices), torch.tensor(mesh.faces).to(faces)
+        own = torch.tensor(mesh.vertices).to(vertices), torch.tensor(mesh.faces).to(faces)
         exact = MeshField(vertices, faces)
 
-        to_truth = ops.closest_point(vertices, faces, _sample(*own, generator)).distance
-        on_truth = _sample(vertices, faces, generator)
-        triangles = triangles_of(vertices, faces, ops.closest_point(vertices, faces, on_truth).face)
-        normals = functional.normalize(face_normals(triangles), dim=2)
-        is_seen = exact.occupancy(on_truth + _STEP_OUT * normals) < 0.5
-        from_truth = ops.closest_point(*own, on_truth).distance[is_seen]
-        cosines = (field.normals(on_truth) * normals).sum(2)[is_seen]
+        there, back = surface_gaps(own, (vertices[0], faces), generator)
+        to_truth, from_truth = there.distance, back.distance
+        cosines = (field.normals(back.points) * back.normals).sum(2)
 
         low, high = vertices[0].aminmax(dim=0)
         points = (low - 0.02).lerp(high + 0.02, torch.rand(_IN_BOX, 3, generator=generator).to(low))
         distance, inside = field.signed_distance(points), exact.occupancy(points) > 0.5
-        truth = exact.signed_distance(points[:_ON_SURFACE])
+        truth = exact.signed_distance(points[:_MEASURED])
         rows.append(
             {
                 "to_truth_mm": 1000 * to_truth.mean(),
@@ -69,7 +62,7 @@ def evaluate(
                 "iou": 100 * ((distance < 0) & inside).sum() / ((distance < 0) | inside).sum().clamp(min=1),
                 "normal_error_degrees": cosines.clamp(-1, 1).acos().rad2deg().mean(),
                 "loose_pieces": _loose_pieces(*own, exact),
-                "distance_excess_mm": 1000 * (distance[:, :_ON_SURFACE] - truth).where(truth > REACH, 0).max(),
+                "distance_excess_mm": 1000 * (distance[:, :_MEASURED] - truth).where(truth > REACH, 0).max(),
             }
         )
         report(len(rows))
@@ -77,18 +70,10 @@ def evaluate(
     return {name: float(x.max() if name == "distance_excess_mm" else x.mean()) for name, x in columns.items()}
 
 
-def _sample(vertices: Tensor, faces: Tensor, generator: torch.Generator) -> Tensor:
-    return sample_surface(vertices, faces, face_areas(vertices, faces), _ON_SURFACE, generator)
-
-
 def _loose_pieces(vertices: Tensor, faces: Tensor, exact: MeshField) -> Tensor:
-    from scipy.sparse import coo_array, csgraph
-
-    edges, size = torch.cat([faces[:, :2], faces[:, 1:]]).T.cpu().numpy(), vertices.shape[1]
-    count, piece = csgraph.connected_components(coo_array((edges[0] >= 0, tuple(edges)), (size, size)), directed=False)
-    piece = torch.from_numpy(piece).to(faces)
+    piece = torch.from_numpy(vertex_pieces(faces.cpu().numpy(), len(vertices))).to(faces)
     distances = exact.signed_distance(vertices)[0]
-    gaps = vertices.new_zeros(count).scatter_reduce(0, piece, distances, "amin", include_self=False)
+    gaps = vertices.new_zeros(int(piece.max()) + 1).scatter_reduce(0, piece, distances, "amin", include_self=False)
     return (gaps > _CLEAR).sum().to(vertices)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from humanfast import ops
 from humanfast.body.body import Body, Posed
-from humanfast.body.surface import face_areas, face_normals, sample_surface, triangles_of
+from humanfast.body.surface import face_areas, face_normals, sample_near_surface, triangles_of
 from humanfast.training.clothes import Dressed
 from humanfast.training.poses import PoseSampler
 from humanfast.training.scans import Scan
@@ -53,9 +53,7 @@ class Source(Protocol):
 
 
 def label(vertices: Tensor, faces: Tensor, areas: Tensor, count: int, generator: torch.Generator) -> Samples:
-    points = sample_surface(vertices, faces, areas, count, generator)
-    spread = torch.tensor(_NOISE)[torch.arange(count) * len(_NOISE) // count, None]
-    points = points + (spread * torch.randn(points.shape, generator=generator)).to(points)
+    points = sample_near_surface(vertices, faces, areas, count, _NOISE, generator)
     nearest, winding = ops.closest_point(vertices, faces, points), ops.winding_number(vertices, faces, points)
     triangles = triangles_of(vertices, faces, nearest.face)
     normals = torch.nn.functional.normalize(face_normals(triangles), dim=2)

@@ -17,7 +17,7 @@ from humanfast.models.neural_gif.parts import HULL_REACH, REACH
 from humanfast.models.neural_gif.samples import Samples, Source
 from humanfast.models.neural_gif.skeleton import Skeleton
 from humanfast.training import ranks
-from humanfast.training.loop import Schedule, seeded, train
+from humanfast.training.loop import Schedule, seeded, stage_files, train_stages
 
 _DEEP = (256,) * 8
 PRESETS = {
@@ -53,7 +53,7 @@ class Objective(nn.Module):
         super().__init__()
         self.skeleton, self.network, self.source, self.stage = model.skeleton, model.network, source, 1
 
-    def begin(self, stage: int) -> None:
+    def begin(self, stage: int) -> Objective:
         """1: the skin weights alone. 2: those and the distance. 3: all but the weights."""
         self.stage, network = stage, self.network
         network.requires_grad_(stage > 1)
@@ -65,6 +65,7 @@ class Objective(nn.Module):
         ):
             if module is not None:
                 module.requires_grad_(stage in stages)
+        return self
 
     def forward(self, generator: torch.Generator) -> Tensor:
         if self.stage == 1:
@@ -127,26 +128,16 @@ def train_neural_gif(
     identity = {"body": body.fingerprint, "examples": len(source), "all_steps": schedule.steps}
     identity |= {"margins": round(float(model.skeleton.margins.abs().sum()), 3), **dataclasses.asdict(config)}
 
-    files = [None] * 3 if checkpoint is None else stage_checkpoints(checkpoint)
     ranks.join(body.template.device)
-    first = ranks.of_first(lambda: max((i for i, file in enumerate(files, 1) if file and file.exists()), default=1))
-    ends = [0, *(round(share * schedule.steps) for share in _STAGE_ENDS)]
-    for stage in range(max(first, 2 if config.skinning == "nearest" and not config.hull else 1), 4):
-        done = ends[stage - 1]
-        if ends[stage] > done:
-            objective.begin(stage)
-            part = dataclasses.replace(schedule, steps=ends[stage] - done, seed=3 * schedule.seed + stage)
-            train(objective, part, files[stage - 1], _counting_from(done, report), identity)
+    first = 2 if config.skinning == "nearest" and not config.hull else 1  # stage 1 would have nothing to learn
+    staged = dataclasses.replace(schedule, seed=3 * schedule.seed + 1)
+    train_stages(objective.begin, _STAGE_ENDS, staged, checkpoint, report, identity, first)
     model.network.requires_grad_(False)
     return model.eval()
 
 
 def stage_checkpoints(checkpoint: Path) -> list[Path]:
-    return [checkpoint.with_suffix(f".{stage}{checkpoint.suffix}") for stage in (1, 2, 3)]
-
-
-def _counting_from(done: int, report: Callable[[int, float], None]) -> Callable[[int, float], None]:
-    return lambda step, loss: report(done + step, loss)
+    return stage_files(checkpoint, len(_STAGE_ENDS))
 
 
 @torch.no_grad()

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from humanfast.body.rotations import Y, across, cross, length, unit
+from humanfast.body.surface import components
 from humanfast.models.s3.inputs import FEWEST_POINTS, checked_place, finite_points
-from humanfast.models.s3.pieces import components
 
 # All in metres.
 _SHORTEST, _TALLEST = 1.1, 2.3

@@ -28,11 +28,8 @@ _POINTS_AT_ONCE = 4096  # their features stay in the cache
 def find_keypoints(network: Network, skeleton: Skeleton, sensed: Sensed, centre: Tensor) -> Tensor:
     """(K, 3) in the world, for a batch of one."""
     shifts = centre.new_tensor(_SHIFTS if network.config.guided else _SHIFTS[:1]).repeat_interleave(2, 0)
-    sensed, mirrored = (
-        Sensed(*(x.expand(len(shifts), *x.shape[1:]) for x in sensed)),
-        torch.arange(len(shifts)) % 2 == 1,
-    )
-    mirrored = mirrored.to(centre.device)
+    sensed = Sensed(*(x.expand(len(shifts), *x.shape[1:]) for x in sensed))
+    mirrored = torch.arange(len(shifts), device=centre.device) % 2 == 1
     frames = facing_frames(centre + shifts, sensed.eyes, mirrored)
     encoded = network.encode(observe(sensed, frames, network.config))
     at_voters = network.features(encoded.observation.voters, encoded)
@@ -61,10 +58,8 @@ class Fields:
         self.network, self.skeleton, self.encoded, self.keypoints = network, skeleton, encoded, keypoints
         low, high = keypoints.aminmax(dim=0)
         margins = torch.where(high - low == (high - low).max(), _END_MARGIN, _MARGIN)
-        self.resolution, self.grid = (
-            resolution,
-            surrounding_grid(torch.stack([low - margins, high + margins]), resolution),
-        )
+        self.resolution = resolution
+        self.grid = surrounding_grid(torch.stack([low - margins, high + margins]), resolution)
         self._thinnest = max(_THINNEST, 0.87 * self.grid[1])  # any thinner could slip between the samples
 
     def signed_distance(self, points: Tensor) -> Tensor:

@@ -12,13 +12,12 @@ from torch.nn import functional
 
 from humanfast.body.rotations import Y, swing
 from humanfast.models.s3.observation import MOST_POINTS
-from humanfast.training.sensors import Photo
+from humanfast.training.sensors import FILL, Photo
 
 FEWEST_POINTS = 30
 _SMALLEST, _LARGEST = 0.5, 2.8  # a person's longest side, in metres
 _UNITS = {"cm": 0.01, "mm": 0.001}
 _FEWEST_PIXELS = 100
-_FILL = 0.9  # how much of a `Photo` the person spans
 _LOOKING_BACK = torch.tensor([1.0, -1, -1], dtype=torch.float64).diag()  # along -Z, with rows that run downward
 
 
@@ -118,7 +117,7 @@ def checked_photo(image: Any, mask: Any, camera: Tensor, size: int) -> Photo:
 
     # Specks far from the person must not set the scale.
     (top, bottom), (left, right) = (_extent(shown.sum(axis)) for axis in (1, 0))
-    side = round(max(bottom - top, right - left) / _FILL)
+    side = round(max(bottom - top, right - left) / FILL)
     top, left = (top + bottom - side) // 2, (left + right - side) // 2
     edges = [-left, left + side - shown.shape[1], -top, top + side - shown.shape[0]]
     colours, shown = functional.pad(pixels[:3], edges), functional.pad(shown, edges)[None]
@@ -135,9 +134,8 @@ def check_agreement(points: Tensor, photo: Photo) -> None:
     size = photo.pixels.shape[1]
     near = functional.max_pool2d(photo.pixels[3:].float(), 2 * (size // 40) + 1, 1, size // 40)[0] > 0
     columns, rows = (seen[:, :2] / seen[:, 2:].clamp(min=1e-9) + 1).round().clamp(0, size + 1).long().T
-    if (
-        share := float(functional.pad(near, (1, 1, 1, 1))[rows, columns].logical_and(seen[:, 2] > 0).float().mean())
-    ) < 0.4:
+    is_on_mask = functional.pad(near, (1, 1, 1, 1))[rows, columns] & (seen[:, 2] > 0)
+    if (share := float(is_on_mask.float().mean())) < 0.4:
         raise ValueError(
             f"the camera (--camera) sees {share:.0%} of the points on the mask, so they are not the same person in the "
             "same frame. Intrinsics alone mean a camera at the sensor that looks along -Z: give a 3 × 4 projection"

@@ -5,36 +5,29 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from humanfast import ops
 from humanfast.body.body import Body
 from humanfast.body.motion import Motion
 from humanfast.body.prior import sample_poses
 from humanfast.body.retarget import body_take, retarget
-from humanfast.body.surface import face_areas, face_normals, sample_surface, triangles_of
+from humanfast.body.surface import surface_gaps
 from humanfast.models.s3.model import S3
 from humanfast.models.s3.samples import People, place_at, pose_people
 from humanfast.models.s3.skeleton import JOINTS, Skeleton
 from humanfast.training import sensors
+from humanfast.training.chance import Chance
 from humanfast.training.clothes import Outfit
-from humanfast.training.sensors import Chance
 
 INPUTS = ("lidar", "image", "both", "depth", "image-unscaled", "mean-body")
-_ON_SURFACE = 10_000
 _HEIGHT = 1.8  # of the LiDAR and the camera
 _DEPTH_CAMERA = {"distance": 3.0, "height": 1.2}
 _PIXELS = 256
 _HEADINGS = 12
-
-
-class _Mesh(NamedTuple):
-    vertices: Tensor
-    faces: Tensor
 
 
 @torch.no_grad()
@@ -106,34 +99,24 @@ def evaluate(
 
 
 def _measures(found: Body, people: People, body: Body, other: Motion) -> dict[str, float]:
-    there, back, normals = compare(_Mesh(found.template, found.faces), _Mesh(people.vertices[0], people.faces))
+    there, back, normals = compare((found.template, found.faces), (people.vertices[0], people.faces))
     motion = retarget(body_take(body, other), found, other.fps, "y")
     posed = found(motion.pose)
-    animated = _Mesh(posed.vertices[0] - posed.joints[0, 0] + people.keypoints[1, 0], found.faces)
+    animated = posed.vertices[0] - posed.joints[0, 0] + people.keypoints[1, 0], found.faces
     return {
         "chamfer_cm": 50 * (there + back),
         "to_truth_cm": 100 * there,
         "normals": normals,
         "joints_cm": 100 * float((found.rest_joints - people.keypoints[0, :JOINTS]).norm(dim=1).mean()),
-        "retarget_cm": 50 * sum(compare(animated, _Mesh(people.vertices[1], people.faces))[:2]),
+        "retarget_cm": 50 * sum(compare(animated, (people.vertices[1], people.faces))[:2]),
     }
 
 
 def compare(found: tuple[Tensor, Tensor], truth: tuple[Tensor, Tensor]) -> tuple[float, float, float]:
     """Of two meshes: the mean distance to the truth, that from its visible surface, and the normals' consistency."""
-    generator = torch.Generator().manual_seed(0)
-
-    def normals(mesh: tuple[Tensor, Tensor], faces: Tensor) -> Tensor:
-        return functional.normalize(face_normals(triangles_of(mesh[0][None], mesh[1], faces)), dim=2)
-
-    distances, cosines = [], []
-    for start, end in ((found, truth), (truth, found)):
-        points = sample_surface(start[0][None], start[1], face_areas(*start), _ON_SURFACE, generator)
-        outward, nearest = normals(start, ops.closest_point(*start, points).face), ops.closest_point(*end, points)
-        counts = ops.winding_number(*truth, points + 0.001 * outward) < 0.5 if start is truth else slice(None)
-        distances.append(float(nearest.distance[counts].mean()))
-        cosines.append(float((outward * normals(end, nearest.face)).sum(2)[counts].mean()))
-    return distances[0], distances[1], sum(cosines) / 2
+    there, back = surface_gaps(found, truth, torch.Generator().manual_seed(0))
+    cosine = (float(there.cosine.mean()) + float(back.cosine.mean())) / 2
+    return float(there.distance.mean()), float(back.distance.mean()), cosine
 
 
 def _placed(body: Body, pose: Tensor, points: Tensor) -> Body:

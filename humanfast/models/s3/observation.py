@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from humanfast import ops
+from humanfast.body.rotations import about_y
 from humanfast.models.s3.config import S3Config
 
 MOST_POINTS = 2048
@@ -56,12 +57,6 @@ def mask_centre(mask: Tensor, camera: Tensor, distance: float) -> Tensor:
     """The point that is `distance` from a (3, 4) camera, and seen in the middle of its (H, W) mask."""
     pixels = functional.pad(mask.nonzero().flip(1).to(camera), (0, 1), value=1)
     return eye_of(camera) + distance * functional.normalize(camera[:, :3].inverse() @ cloud_centre(pixels), dim=0)
-
-
-def about_y(headings: Tensor) -> Tensor:
-    """(B, 3, 3), which turn +Z toward +X by (B,) angles."""
-    cos, sin, zero = headings.cos(), headings.sin(), torch.zeros_like(headings)
-    return torch.stack([cos, zero, sin, zero, zero + 1, zero, -sin, zero, cos], 1).view(-1, 3, 3)
 
 
 def facing_frames(centres: Tensor, eyes: Tensor, mirrored: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from humanfast.body.rotations import cross, length, unit
+from humanfast.body.surface import vertex_pieces
 
 # Each limb's joints, and how far from the first of them it is still rightly joined to the rest, in metres. Thighs
 # stay joined, as they are in a skirt.
@@ -28,17 +29,9 @@ class Skin(NamedTuple):
     weights: np.ndarray  # (V, 24)
 
 
-def components(edges: np.ndarray, count: int) -> np.ndarray:
-    """(count,): the connected piece that each node is in, given (E, 2) edges."""
-    from scipy.sparse import coo_array, csgraph
-
-    graph = coo_array((np.ones(len(edges), bool), tuple(edges.T)), (count, count))
-    return csgraph.connected_components(graph, directed=False)[1]
-
-
 def largest_piece(faces: np.ndarray) -> np.ndarray:
     """(F,): which of (F, 3) faces are in it."""
-    pieces = components(np.concatenate([faces[:, :2], faces[:, 1:]]), int(faces.max()) + 1)[faces[:, 0]]
+    pieces = vertex_pieces(faces, int(faces.max()) + 1)[faces[:, 0]]
     return pieces == np.bincount(pieces).argmax()
 
 

@@ -6,26 +6,26 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from humanfast import ops
 from humanfast.body.body import Body
 from humanfast.body.rotations import axis_angle_to_matrix
-from humanfast.body.surface import face_areas, sample_surface
+from humanfast.body.surface import face_areas, sample_near_surface, sample_surface
+from humanfast.models.s3.inputs import FEWEST_POINTS
 from humanfast.models.s3.observation import MOST_POINTS, cloud_centre, eye_of, mask_centre
 from humanfast.models.s3.skeleton import Skeleton
 from humanfast.training import sensors
+from humanfast.training.chance import Chance, generator_for
 from humanfast.training.clothes import Outfit, dress
 from humanfast.training.poses import PoseSampler
-from humanfast.training.sensors import Chance, Photo
+from humanfast.training.sensors import Photo
 
 GROUP = 8  # people who share an outfit and a shape, and are posed together
 _GROUPS_AN_OUTFIT = 4  # in a row, which saves building its search tree
 _VIEWS = 2
 _NOISE = (0.01, 0.01, 0.015, 0.02, 0.03, 0.05, 0.08, 0.25)  # metres from the surface, for equal runs of the labels
-_FEWEST_POINTS = 30
 _HIP, _KNEE, _SHOULDER = [1, 2], [4, 5], [16, 17]
 
 
@@ -98,22 +98,16 @@ class Crowd:
         return [self._groups[index // size][index % size] for index in (first + chance.below(stretch, count)).tolist()]
 
     def _group(self, index: int) -> list[Example]:
-        chance = Chance(
-            torch.Generator().manual_seed(int(np.random.SeedSequence([self._seed, index]).generate_state(1)[0]))
-        )
+        chance = Chance(generator_for(self._seed, index))
         outfit = self._outfits[index // _GROUPS_AN_OUTFIT % len(self._outfits)]
         shape = 1.1 * chance.normal(self._body.num_shapes)
         people = pose_people(self._body, self._skeleton, outfit, shape, self._random_poses(chance))
         vertices, faces = people.vertices, people.faces
 
         areas = face_areas(vertices[0], faces)
-        spread = torch.tensor(_NOISE)[torch.arange(self._labels) * len(_NOISE) // self._labels, None]
-        places = sample_surface(vertices, faces, areas, self._labels, chance.generator)
-        places = places + spread * chance.normal(*places.shape)
-        nearest, is_inside = (
-            ops.closest_point(vertices, faces, places),
-            ops.winding_number(vertices, faces, places) > 0.5,
-        )
+        places = sample_near_surface(vertices, faces, areas, self._labels, _NOISE, chance.generator)
+        nearest = ops.closest_point(vertices, faces, places)
+        is_inside = ops.winding_number(vertices, faces, places) > 0.5
         labels = torch.cat([places, nearest.distance.where(~is_inside, -nearest.distance)[..., None]], 2)
         weights = people.skin_weights[faces[nearest.face[:, : self._labels // 4], 0]].half()
 
@@ -144,7 +138,7 @@ class Crowd:
             sensor = place_at(distance, heading, chance.between(0.6, 2.3))
             size = int(chance.between(64, 140))
             points = sensors.depth_camera(vertices, faces, sensor, chance, size) if kind < 0.95 else vertices[:0]
-        if len(points) < 2 * _FEWEST_POINTS:  # a scan from all sides
+        if len(points) < 2 * FEWEST_POINTS:  # a scan from all sides
             points = sample_surface(vertices[None], faces, areas, int(chance.between(500, 3000)), chance.generator)[0]
 
         # The camera is mostly on the same rig.
@@ -153,11 +147,11 @@ class Crowd:
         photo = sensors.photograph(vertices, faces, people.materials, eye, chance, self._photo_size)
         if chance.happens(0.15):
             fewer, hidden = sensors.occluded(points, photo, chance)
-            if len(fewer) >= _FEWEST_POINTS and hidden.pixels[3].any():
+            if len(fewer) >= FEWEST_POINTS and hidden.pixels[3].any():
                 points, photo = fewer, hidden
         if chance.happens(0.3):  # the soles go with the floor
             raised = points[points[:, 1] > chance.between(0.02, 0.1)]
-            points = raised if len(raised) >= _FEWEST_POINTS else points
+            points = raised if len(raised) >= FEWEST_POINTS else points
         if chance.happens(0.3):
             points = sensors.with_strays(points, sensor, chance)
         most = int(chance.between(100, 1000)) if chance.happens(0.08) else MOST_POINTS

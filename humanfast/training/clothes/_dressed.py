@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from humanfast import ops
-from humanfast.body.body import Body
+from humanfast.body.body import Body, _checked_rows
 from humanfast.body.checks import full_precision, require_finite, tensor_like
 from humanfast.training.clothes._drape import Draping
 from humanfast.training.clothes._skin import default_skin
@@ -72,11 +72,7 @@ class Dressed(nn.Module):
         vertices = ops.lbs(self.template + moved.mT, self.skin_weights, skeleton.skinning)
         if translation is None:
             return vertices
-        translation = tensor_like("translation", translation, pose, "body")
-        if translation.shape not in ((3,), (1, 3), (len(pose), 3)):
-            raise ValueError(f"translation has shape {tuple(translation.shape)}, but must be (3,) or {(len(pose), 3)}")
-        require_finite("translation", translation)
-        return vertices + translation.reshape(-1, 1, 3)
+        return vertices + _checked_rows("translation", translation, (3,), pose)[:, None]
 
 
 def dress(body: Body, outfit: Outfit, shape: Tensor | None = None) -> Dressed:

@@ -22,9 +22,13 @@ class Mesh(NamedTuple):
         return cross(b - a, c - a)
 
     def normals(self) -> np.ndarray:
+        return unit(self.vertex_sums(self.face_normals()))
+
+    def vertex_sums(self, vectors: np.ndarray) -> np.ndarray:
+        """(V, 3): the sum of the (F, 3) vectors of each vertex's faces."""
         total = np.zeros_like(self.vertices)
-        np.add.at(total, self.faces, self.face_normals()[:, None])
-        return unit(total)
+        np.add.at(total, self.faces, vectors[:, None])
+        return total
 
     def _tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
         return torch.from_numpy(self.vertices), torch.from_numpy(self.faces)

@@ -168,9 +168,7 @@ def _relaxed(mesh: Mesh, mean: Any, is_cloth: np.ndarray) -> np.ndarray:
     for _ in range(6):
         vertices = smoothed(smoothed(vertices, mean, 1, 0.6 * free), mean, 1, -0.55 * free)
     for _ in range(12):
-        normals = unit(Mesh(vertices, mesh.faces).face_normals())
-        total = np.zeros_like(vertices)
-        np.add.at(total, mesh.faces, normals[:, None])
+        total = mesh.vertex_sums(unit(Mesh(vertices, mesh.faces).face_normals()))
         creased = length(total) < 0.6 * np.bincount(mesh.faces.ravel())
         vertices = smoothed(vertices, mean, 1, 0.6 * free * (creased | (mean @ creased > 0))[:, None])
     return vertices
