@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from humanfast.body.checks import require_finite
+
 
 class PoseSampler:
     """Draws from (T, J, 3) poses, favouring the rare ones, then mixes, exaggerates and jitters them.
@@ -13,7 +15,12 @@ class PoseSampler:
     """
 
     def __init__(self, poses: Tensor, parents: Tensor) -> None:
-        self._poses = poses.cpu()
+        if not isinstance(poses, Tensor):
+            raise TypeError(f"poses is a {type(poses).__name__}, but must be a tensor")
+        if poses.shape[1:] != (len(parents), 3) or not len(poses):
+            raise ValueError(f"poses has shape {tuple(poses.shape)}, but must be (T, {len(parents)}, 3), with T > 0")
+        require_finite("poses", poses)
+        self._poses = poses.detach().cpu()
         rarity = (self._poses - self._poses.mean(0))[:, 1:].flatten(1).square().sum(1)
         rarity = rarity.clamp(max=rarity.kthvalue(1 + 9 * (len(rarity) - 1) // 10).values)  # the rarest are glitches
         self._ends = (rarity + 0.25 * rarity.mean() + 1e-6).double().cumsum(0)

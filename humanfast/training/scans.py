@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import zipfile
 import zlib
@@ -18,6 +19,7 @@ from humanfast.body.body import Body
 from humanfast.body.surface import face_areas, face_normals, sample_surface
 from humanfast.errors import FileFormatError
 from humanfast.io.points import load_points
+from humanfast.io.text import decode_text
 from humanfast.training.corpus import files_under
 
 _MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off")
@@ -27,6 +29,7 @@ _SIZE_RATIO = 1.8  # the most by which a scan may be larger or smaller than its 
 # As shares of the body's size at rest, which is about 2.4 m across for a person: 10 cm and 30 cm.
 _TYPICAL_GAP, _WIDEST_GAP = 0.04, 0.125
 _NAMED = 10
+_HEAD_BYTES = 1 << 20  # any binary mesh has a zero within these
 
 
 class Scan(NamedTuple):
@@ -69,7 +72,7 @@ def _read_mesh(path: Path) -> tuple[Tensor, Tensor]:
 
     load_points(path)  # checks the header against the file, and says better than trimesh what is wrong
     try:
-        mesh = trimesh.load(path, force="mesh", process=False, skip_materials=True)
+        mesh = trimesh.load(_tidied(path), path.suffix[1:].lower(), force="mesh", process=False, skip_materials=True)
         assert isinstance(mesh, trimesh.Trimesh)
         corners, welded = np.unique(np.asarray(mesh.vertices, np.float32), axis=0, return_inverse=True)
         triangles = welded.reshape(-1)[np.asarray(mesh.faces, np.int64).reshape(-1, 3)]
@@ -84,8 +87,19 @@ def _read_mesh(path: Path) -> tuple[Tensor, Tensor]:
     return vertices, faces if (face_normals(centred) * centred[:, 0]).sum() >= 0 else faces.flip(1)
 
 
+def _tidied(path: Path) -> io.BytesIO:
+    """A binary file as it is, and text in the one encoding, spacing and letter case that trimesh is sure to read."""
+    data = path.read_bytes()
+    if "\0" in decode_text(data[:_HEAD_BYTES]):
+        return io.BytesIO(data)
+    text = "".join(f"{' '.join(words)}\n" for words in map(str.split, decode_text(data).split("\n")) if words)
+    return io.BytesIO((text.upper() if path.suffix.lower() == ".off" else text.lower()).encode("ascii", "replace"))
+
+
 def _read_pose(mesh: Path, body: Body) -> tuple[Tensor, Tensor, Tensor]:
     path = mesh.with_suffix(".npz")
+    if not path.is_file() and mesh.with_suffix(".NPZ").is_file():
+        path = mesh.with_suffix(".NPZ")
     if not path.is_file():
         raise FileFormatError(mesh, f"it has no pose: put one in {path.name}")
     try:

@@ -1,4 +1,7 @@
-"""Simulated sensors, on the ray caster. Each looks at one mesh, (V, 3) and (F, 3), from `eye`: on the CPU, Y up."""
+"""Simulated sensors, on the ray caster.
+
+Each looks at one mesh, (V, 3) and (F, 3), from `eye`, with Y up. Results are on the CPU, and points are float32.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from humanfast import ops
+from humanfast.body.checks import require_finite
 from humanfast.body.surface import normals_of
 from humanfast.training.chance import Chance as Chance
 
@@ -19,6 +23,7 @@ _AZIMUTH_STEP = math.radians(0.18)
 _DROPPED, _RANGE_NOISE = 0.1, 0.01
 
 FILL = 0.9  # how much of a picture the mesh spans
+_WIDEST = 2.0  # the tangent of the widest angle from a camera's axis, for a mesh that reaches past the camera
 _GRAZING = 0.12  # a depth camera gets no return under this cosine
 _SKIN_TONES = torch.tensor([[0.25, 0.15, 0.1], [0.95, 0.78, 0.68]])
 _HAIR_TONES = torch.tensor([[0.04, 0.03, 0.03], [0.7, 0.55, 0.35]])
@@ -38,6 +43,7 @@ class Photo(NamedTuple):
 def lidar(vertices: Tensor, faces: Tensor, eye: Tensor, chance: Chance) -> Tensor:
     """(N, 3): one sweep of 64 beams from 2° above the horizon to 24° below, 0.18° apart in azimuth. A tenth of the
     returns is dropped, and the rest have 1 cm of noise in range."""
+    vertices, faces, eye = _checked(vertices, faces, eye)
     x, y, z = _columns(vertices, eye)
     heading = math.atan2(x.mean(), z.mean())
     turns = (torch.atan2(x, z) - heading + math.pi) % (2 * math.pi) - math.pi
@@ -55,6 +61,7 @@ def lidar(vertices: Tensor, faces: Tensor, eye: Tensor, chance: Chance) -> Tenso
 def depth_camera(vertices: Tensor, faces: Tensor, eye: Tensor, chance: Chance, size: int = 128) -> Tensor:
     """(N, 3) from a picture of `size`² pixels. As with structured light, depth is noisy and comes in steps that grow
     with its square, and surfaces seen edge-on are missing."""
+    vertices, faces, eye = _checked(vertices, faces, eye)
     view = _look(vertices, faces, eye, size)
     step = 0.0028 * view.depths.square()
     depths = view.depths + 0.4 * step * chance.normal(len(step))
@@ -65,6 +72,7 @@ def depth_camera(vertices: Tensor, faces: Tensor, eye: Tensor, chance: Chance, s
 
 def photograph(vertices: Tensor, faces: Tensor, materials: Tensor, eye: Tensor, chance: Chance, size: int) -> Photo:
     """A picture of `size`² pixels, in random colours, patterns and light. `materials` is (F,), of `SKIN` and so on."""
+    vertices, faces, eye = _checked(vertices, faces, eye)
     view = _look(vertices, faces, eye, size)
     palette = chance.uniform(5, 1).lerp(chance.uniform(5, 3), chance.uniform(5, 1)) ** 1.5
     palette[SKIN] = _SKIN_TONES[0].lerp(_SKIN_TONES[1], chance.between(0, 1))
@@ -72,7 +80,7 @@ def photograph(vertices: Tensor, faces: Tensor, materials: Tensor, eye: Tensor, 
     patterns = 0.5 * chance.uniform(5) ** 3 * (torch.arange(5) > HAIR)
     if chance.happens(0.1):  # a statue
         palette, patterns = palette[TOP].clamp(min=0.3).expand(5, 3), 0 * patterns
-    material = materials[view.faces]
+    material = materials.cpu()[view.faces]
     waves = ((view.rays * view.depths[:, None]) @ (25 * chance.normal(3, 3))).sin().sum(1)
     colours = palette[material] * (1 + patterns[material] * waves)[:, None]
 
@@ -142,6 +150,17 @@ class _View(NamedTuple):
     normals: Tensor
 
 
+def _checked(vertices: Tensor, faces: Tensor, eye: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    vertices, eye = (torch.as_tensor(given).detach().to("cpu", torch.float32) for given in (vertices, eye))
+    if vertices.ndim != 2 or vertices.shape[1] != 3 or not len(vertices) or eye.shape != (3,):
+        raise ValueError(
+            f"vertices and eye have shapes {tuple(vertices.shape)} and {tuple(eye.shape)}, but must be (V, 3) and (3,)"
+        )
+    require_finite("vertices", vertices)
+    require_finite("eye", eye)
+    return vertices, torch.as_tensor(faces).cpu(), eye
+
+
 def _columns(vertices: Tensor, eye: Tensor) -> Tensor:
     """(3, V) relative to the eye. A product transposes several times faster than a copy does."""
     return torch.addmm(-eye[:, None], torch.eye(3), vertices.T)
@@ -151,10 +170,11 @@ def _look(vertices: Tensor, faces: Tensor, eye: Tensor, size: int) -> _View:
     """Through an upright camera that is aimed and zoomed at the mesh."""
     relative = _columns(vertices, eye)
     ahead = functional.normalize(relative.mean(1), dim=0)
-    right = functional.normalize(torch.linalg.cross(ahead, torch.tensor([0.0, 1, 0])), dim=0)
+    up = [0.0, 1, 0] if ahead[::2].norm() > 1e-6 else [0.0, 0, -1]  # straight above or below, Y gives no sides
+    right = functional.normalize(torch.linalg.cross(ahead, torch.tensor(up)), dim=0)
     axes = torch.stack([right, torch.linalg.cross(ahead, right), ahead])
     local = axes @ relative
-    slopes = local[:2] / local[2]
+    slopes = (local[:2] / local[2].clamp(min=1e-9)).clamp(-_WIDEST, _WIDEST)
     low, high = slopes.amin(1), slopes.amax(1)
     focal = FILL * size / float((high - low).max())
     centre = (size - 1) / 2 - focal * (low + high) / 2

@@ -83,6 +83,22 @@ def test_one_frame_with_specks_and_holes_is_enough(model, body, walk):
     assert errors(body, result, joints) < 0.04
 
 
+def test_pixels_without_depth_are_left_out(model, walk, short):
+    frames = [torch.cat([torch.zeros(3000, 3), cloud]) for cloud in walk[0][:8:2]]
+    assert torch.equal(model.reconstruct(frames).vertices, short.vertices)
+
+
+def test_map_coordinates_get_a_warning(model, walk):
+    with pytest.warns(UserWarning, match="subtract a local origin"):
+        model.reconstruct([walk[0][0].double() + 1e5])
+
+
+def test_a_loaded_models_grus_are_in_the_mode_that_cudnn_differentiates(model):
+    grus = [module for module in model.modules() if isinstance(module, torch.nn.GRU)]
+    assert not model.training
+    assert [(gru.training, gru.dropout) for gru in grus] == [(True, 0)] * 2
+
+
 def test_codes_decode_to_the_same_and_have_gradients(model, short):
     assert torch.equal(model.decode(short.code).vertices, short.vertices)
     names = "shape", "clothing", "initial", "motion", "detail"
@@ -143,7 +159,9 @@ def test_a_bad_code_is_explained(model, short):
     with pytest.raises(TypeError, match="identity is a Reconstruction"):
         model.retarget(short, short.code)
     with pytest.raises(ValueError, match=r"code.initial has shape \(1, 75\), but must be \(3, 75\)"):
-        model.decode(dataclasses.replace(short.code, frames=60))
+        model.decode(dataclasses.replace(short.code, frames=np.int64(60)))
+    with pytest.raises(TypeError, match="config is a str"):
+        H4D(model.body, "paper")
 
 
 def test_doubtful_frames_are_reported(model, walk):

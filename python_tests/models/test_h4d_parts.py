@@ -46,6 +46,27 @@ def test_mirrored_states_give_mirrored_joints(body):
     assert torch.allclose(other[:, twins] * torch.tensor([-1, 1, 1]), joints, atol=1e-3)
 
 
+def test_twins_are_found_off_centre_and_among_joints_in_one_place(body):
+    def swapped(name):
+        return name.replace("left", "right") if "left" in name else name.replace("right", "left")
+
+    joints = body.rest_joints + torch.tensor([0.5, 0, 0])
+    joints[1:4] = joints[0]
+    twins = st.mirror_joints(with_joints(body, joints))
+    assert [body.joint_names[twin] for twin in twins] == [*map(swapped, body.joint_names)]
+
+
+def test_motions_are_not_mirrored_on_a_lopsided_skeleton(body):
+    joints, still = body.rest_joints.clone(), hf.Motion(torch.zeros(41, 24, 3))
+    joints[[20, 22], 1] += 0.3
+    corpus = Corpus(with_joints(body, joints), [still])
+    assert (len(corpus.states), corpus.twins.tolist()) == (40, [*range(24)])
+
+
+def with_joints(body, joints):
+    return hf.Body(body.template, body.faces, body.parents, body.skin_weights, rest_joints=joints)
+
+
 def test_skinning_with_offsets_is_a_body_with_that_template(body):
     arrays = body_tensors(body) | {"pose_dirs": 0.01 * torch.randn(207, 6890 * 3), "rest_joints": body.rest_joints}
     del arrays["joint_regressor"]

@@ -197,6 +197,7 @@ def test_bad_input_is_named(shapes, body, posed, tmp_path):
         (lambda: hf.NeuralGIF.pretrained("nude"), ValueError, "one of clothed, shapes"),
         (lambda: hf.NeuralGIF.load(path, other), ValueError, "trained for another body"),
         (lambda: shapes(other(torch.zeros(1, 24, 3))), ValueError, "trained for another body"),
+        (lambda: hf.NeuralGIF(body, "clothed"), TypeError, "config is a str"),
         (lambda: shapes(posed.vertices), TypeError, "what calling a Body returns"),
         (lambda: shapes(hf.Body.default().double()(torch.zeros(1, 24, 3).double())), TypeError, "move one with"),
         (lambda: shapes(posed).mesh(2), ValueError, "resolution is 2"),

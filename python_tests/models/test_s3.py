@@ -101,6 +101,9 @@ def test_bad_input_names_its_cause_and_the_flag(model, seen):
         ({"points": seen.lidar[:20].repeat(9, 1)}, "20 different.*--crop"),
         ({"points": seen.lidar.T}, r"must be \(N, 3\)"),
         ({"points": 1000 * seen.lidar}, "not the size of a person.*--unit mm"),
+        ({"points": 100 * seen.lidar}, "--unit cm"),
+        ({"points": seen.lidar / 0.0254}, "--unit in"),
+        ({"points": seen.lidar / 0.3048}, "--unit ft"),
         ({"points": 0.1 * seen.lidar}, "not the size of a person.*--unit"),
         ({"points": room(seen.lidar)}, "not the size of a person.*--crop"),
         ({"points": 2 * torch.rand(500, 3) + PLACE}, "no person was found.*--crop"),
@@ -124,6 +127,11 @@ def test_bad_input_names_its_cause_and_the_flag(model, seen):
 def test_a_sensor_among_the_points_is_doubted(model, seen):
     with pytest.warns(UserWarning, match="--sensor"):
         model.reconstruct(seen.lidar - PLACE, resolution=32)
+
+
+def test_map_coordinates_get_a_warning(model, seen):
+    with pytest.warns(UserWarning, match="subtract a local origin"):
+        model.reconstruct(seen.lidar.double() + 1e5, sensor=[1e5] * 3, resolution=np.int64(32))
 
 
 def test_an_empty_result_is_an_error(seen):

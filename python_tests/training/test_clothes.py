@@ -177,7 +177,11 @@ def test_a_garment_is_carried_from_the_base_mesh_to_our_body(body, files, tmp_pa
     with tarfile.open(tmp_path / "outfits.tar", "w") as archive:
         (tmp_path / "outfits").mkdir()
         archive.add(write(tmp_path / "outfits", files), "outfits")
-    person, unpacked = (dress(body, load_outfits(tmp_path / name)["suit"]) for name in ("outfits.tar", "outfits"))
+    (tmp_path / "windows").mkdir()  # the same, as other programs save them
+    (tmp_path / "windows" / "BASE_HM08.OBJ").write_text(files["base_hm08.obj"], "utf-8-sig", newline="\r\n")
+    (tmp_path / "windows" / "suit.OBJ").write_text(files["suit.obj"].upper(), "utf-16")
+    (tmp_path / "windows" / "suit.MHCLO").write_text(files["suit.mhclo"].upper(), "utf-16")
+    person, unpacked = (dress(body, load_outfits(tmp_path / name)["suit"]) for name in ("outfits.tar", "windows"))
     assert torch.equal(person.template, unpacked.template)
     gap = hf.MeshField(body.template, body.faces).signed_distance(person.template)[0]
     assert (gap[person.is_cloth] - GAP).abs().quantile(0.8) < 0.003

@@ -6,6 +6,7 @@ import humanfast as hf
 from humanfast.training import loop
 from humanfast.training.corpus import load_poses
 from humanfast.training.loop import Schedule, train
+from humanfast.training.poses import PoseSampler
 
 TRUTH = torch.tensor([[1.0, -2.0, 0.5], [0.3, 0.0, 1.0]])
 SCHEDULE = Schedule(steps=400, learning_rate=0.1)
@@ -76,3 +77,25 @@ def test_building_a_model_from_a_seed_leaves_the_callers_random_numbers_alone():
     with loop.seeded(5, torch.device("cpu")):
         assert torch.equal(torch.rand(3), torch.rand(3, generator=torch.Generator().manual_seed(5)))
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_the_checkpoint_of_a_stage_without_steps_skips_no_earlier_stage(tmp_path):
+    (tmp_path / "run.2.checkpoint").write_text("left by a longer run")
+    steps, path = [], tmp_path / "run.checkpoint"
+    loop.train_stages(lambda _: Regression(), (0.95, 1), Schedule(4, 0.1), path, lambda step, _: steps.append(step), {})
+    assert steps == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("poses", "message"),
+    [
+        (torch.zeros(9, 55, 3), r"\(9, 55, 3\), but must be \(T, 24, 3\)"),
+        (torch.zeros(9, 72), r"must be \(T, 24, 3\)"),
+        (torch.zeros(0, 24, 3), "T > 0"),
+        (torch.zeros(9, 24, 3).index_fill(0, torch.tensor(3), torch.nan), r"poses\[3\] holds a NaN"),
+        (torch.zeros(9, 24, 3).numpy(), "must be a tensor"),
+    ],
+)
+def test_poses_that_are_not_the_bodys_are_refused(body, poses, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        PoseSampler(poses, body.parents)

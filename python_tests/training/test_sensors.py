@@ -87,3 +87,20 @@ def test_strays_are_few_and_leave_the_points_as_they_were():
     assert torch.equal(more[: len(points)], points)
     assert len(more) < 1.3 * len(points)
     assert (more - CENTRE).norm(dim=1).max() > 0.6
+
+
+@pytest.mark.parametrize("sensor", [sensors.lidar, sensors.depth_camera])
+def test_a_mesh_may_have_any_dtype_but_must_be_one(sensor):
+    vertices, faces = sphere(0.5, CENTRE, 2)
+    given = vertices.double().requires_grad_(), faces, torch.tensor([0, 2, 0])
+    assert torch.equal(sensor(*given, chance()), sensor(vertices, faces, torch.tensor([0, 2.0, 0]), chance()))
+    with pytest.raises(ValueError, match=r"must be \(V, 3\)"):
+        sensor(vertices[None], faces, EYE, chance())
+
+
+@pytest.mark.parametrize("eye", [(0, 1.0, 0), (0, 1.0, 0.9)])
+def test_a_camera_sees_a_floor_that_is_right_below_it_or_reaches_behind_it(eye):
+    corners = torch.tensor([[-2.0, 0, -2], [-2, 0, 2], [2, 0, 2], [2, 0, -2]])
+    points = sensors.depth_camera(corners, torch.tensor([[0, 1, 2], [0, 2, 3]]), torch.tensor(eye), chance(), 32)
+    assert len(points) > 300
+    assert points[:, 1].abs().max() < 0.03

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from humanfast import ops
 from humanfast.fields.resolve import frame_ranges
+from humanfast.models._scale import likely_unit
 
 _FEWEST = 32  # points in a usable frame
 _SPANS = (0.45, 2.9)  # metres: the diagonal of a person's box, from a part of one to a tall one spread out
 _USUAL_SPAN = 1.7
-_UNITS = {"mm": 1000.0, "cm": 100.0, "in": 39.37, "ft": 3.281}
 _REACH = 1.5  # metres from the middle of a cloud
 _LONELY = 4.0  # a point this many usual gaps from the others is a speck
 
@@ -49,7 +49,7 @@ def prepare(frames: Iterable[Any], size: int, like: Tensor) -> Clouds:
     clouds, centres, spans, sparse = {}, {}, {}, []
     for index, frame in enumerate(frames):
         total += 1
-        points = _finite_points(index, frame)
+        points = _measured_points(index, frame)
         if len(points) >= _FEWEST:
             points = points[torch.randperm(len(points), generator=generator)[:size].to(points.device)]
             centres[index] = points.median(0).values
@@ -71,7 +71,8 @@ def prepare(frames: Iterable[Any], size: int, like: Tensor) -> Clouds:
     return Clouds(points, counts, torch.stack([centres[index].to(like) for index in seen]), numbers, total)
 
 
-def _finite_points(index: int, frame: Any) -> Tensor:
+def _measured_points(index: int, frame: Any) -> Tensor:
+    """Without the rows that are not finite or all zero, which stand for pixels without depth, and for padding."""
     if frame is None:
         return torch.empty(0, 3)
     try:
@@ -83,6 +84,7 @@ def _finite_points(index: int, frame: Any) -> Tensor:
     if points.ndim != 2 or points.shape[1] != 3:
         raise ValueError(f"frames[{index}] has shape {tuple(points.shape)}, but must be (N, 3), or None if unseen")
     points = points if points.dtype is torch.float64 else points.float()
+    points = points if points[:, 2].all() else points[points.any(1)]
     return points if points.sum().isfinite() else points[points.isfinite().all(1)]
 
 
@@ -94,9 +96,8 @@ def _person_sized(spans: dict[int, Tensor]) -> list[int]:
     usual = float(sizes.median())
     if not fits.any() or usual > _SPANS[1]:
         advice = "convert them to metres, and cut the person out of the scene"
-        for unit, scale in _UNITS.items():
-            if 0.65 < usual / scale / _USUAL_SPAN < 1.45:
-                advice = f"load them with unit={unit!r} if that is theirs, or cut the person out if they are scenes"
+        if unit := likely_unit(usual, _USUAL_SPAN, 0.65 * _USUAL_SPAN, 1.45 * _USUAL_SPAN):
+            advice = f"load them with unit={unit!r} if that is theirs, or cut the person out if they are scenes"
         raise ValueError(f"the clouds are {usual:.3g} across, but a person is about {_USUAL_SPAN} m: {advice}")
     if (boxes[fits, 1] < 0.5 * boxes[fits].amax(1)).all():
         warnings.warn("the person lies flat in every frame: if the clouds' up axis is not Y, give it", stacklevel=5)

@@ -20,8 +20,9 @@ from humanfast.models.h4d import states as st
 from humanfast.models.h4d.code import Reconstruction
 from humanfast.models.h4d.model import H4D
 from humanfast.models.h4d.samples import smooth_runs, vertices_over_skin
+from humanfast.training.chance import Chance
 from humanfast.training.clothes import Outfit, dress
-from humanfast.training.sensors import Chance, depth_camera
+from humanfast.training.sensors import depth_camera
 
 TASKS = ("one_pass", "fitted", "retargeted", "temporal", "spatial", "prediction")
 _POINTS = 8192
@@ -84,7 +85,7 @@ class Truth:
         chance = Chance(self._generator)
         side = st.turn(torch.tensor([_CAMERA]), math.tau * chance.uniform())[0]
         eye = self.joints[:, 0].mean(0).cpu() + side
-        return [depth_camera(mesh.float().cpu(), self.faces.cpu(), eye.float(), chance) for mesh in self.surface]
+        return [depth_camera(mesh, self.faces, eye, chance) for mesh in self.surface]
 
     def joint_error(self, states: Tensor, shape: Tensor, frames: Tensor | slice = slice(None)) -> float:
         found = st.kinematics(self._body, states, shape[None]).joints

@@ -18,6 +18,7 @@ from humanfast.body.checks import full_precision, require_finite, tensor_like
 from humanfast.body.motion import Motion, checked_fps
 from humanfast.body.storage import ASSETS
 from humanfast.io.weights import Weights, load_weights, rebuilding, save_weights
+from humanfast.models._scale import warn_if_far
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.clouds import Clouds, prepare
 from humanfast.models.h4d.code import Code, Reconstruction, Timeline
@@ -28,7 +29,7 @@ from humanfast.models.h4d.fitting import Solver
 from humanfast.models.h4d.paper_encoder import PaperEncoder
 from humanfast.models.h4d.tracking import track
 
-_SLOWEST = 1.0  # frames a second: any slower, and a window might hold no frame
+_SLOWEST = 1.0  # frames a second: any slower, and whole windows would fall between the frames
 _POOR = 0.035  # metres from the points to the result, on average
 _CHECKED_POINTS = 256
 
@@ -44,6 +45,8 @@ class H4D(nn.Module):
 
     def __init__(self, body: Body, config: H4DConfig | None = None) -> None:
         super().__init__()
+        if not isinstance(config, H4DConfig | None):
+            raise TypeError(f"config is a {type(config).__name__}, but must be an H4DConfig: see also H4D.pretrained()")
         self._build(body, config or H4DConfig())
         self.to(body.template)
         self._decoder.shape_comp.connect(body)
@@ -108,6 +111,7 @@ class H4D(nn.Module):
         fps, like = _checked_rate(fps), self.body.template
         with full_precision(like):
             clouds = prepare(frames, self.config.points, like)
+            warn_if_far(clouds.centres, torch.float32)  # that of any Motion
             timeline = Timeline(clouds.total + int(predict), fps, like.device)
             solver = self._solver(clouds, timeline)
             if fit:
@@ -156,9 +160,9 @@ class H4D(nn.Module):
     def _checked(self, code: Code, name: str = "code") -> tuple[Code, Timeline]:
         if not isinstance(code, Code):
             raise TypeError(f"{name} is a {type(code).__name__}, but must be the .code of a reconstruction")
-        if not isinstance(code.frames, int) or code.frames < 1:
+        if not isinstance(code.frames, numbers.Integral) or code.frames < 1:
             raise ValueError(f"{name}.frames is {code.frames!r}, but must be a whole number from 1 up")
-        timeline = Timeline(code.frames, _checked_rate(code.fps), self.body.template.device)
+        timeline = Timeline(int(code.frames), _checked_rate(code.fps), self.body.template.device)
         sizes: dict[str, tuple[int, ...]] = {"shape": (self.body.num_shapes,)}
         sizes["clothing"] = tuple(self._decoder.shape_comp.code_mean.shape)
         for field, size in zip(("initial", "motion", "detail"), self._decoder.linear.sizes, strict=True):

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.config import H4DConfig
+from humanfast.models.h4d.gru import Gru
 
 _RIDGE = 1e-3
 
@@ -96,7 +97,7 @@ class MotionComp(nn.Module):
     def __init__(self, config: H4DConfig, size: int) -> None:
         super().__init__()
         self.codes = nn.Linear(sum(config.components) + config.detail, config.hidden // 2)
-        self.gru = nn.GRU(size + config.hidden // 2, config.hidden, 2, batch_first=True)
+        self.gru = Gru(size + config.hidden // 2, config.hidden)
         self.out = nn.Linear(config.hidden, size, bias=False)
         nn.init.zeros_(self.out.weight)
 

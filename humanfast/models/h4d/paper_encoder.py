@@ -9,6 +9,7 @@ from humanfast.models.h4d import states as st
 from humanfast.models.h4d.clouds import Clouds
 from humanfast.models.h4d.code import Code, Timeline
 from humanfast.models.h4d.config import H4DConfig
+from humanfast.models.h4d.gru import Gru
 
 
 class _Residual(nn.Module):
@@ -38,7 +39,7 @@ class _PointNet(nn.Module):
 class _Temporal(nn.Module):
     def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
         super().__init__()
-        self.gru, self.out = nn.GRU(inputs, hidden, 2, batch_first=True), nn.Linear(hidden, outputs)
+        self.gru, self.out = Gru(inputs, hidden), nn.Linear(hidden, outputs)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.out(self.gru(features)[0][:, -1])

@@ -94,14 +94,16 @@ class Scans(NamedTuple):
 
 
 class Corpus:
-    """Motions and their mirror images, on a body of any shape in a wardrobe's clothes."""
+    """Motions, also mirrored if the skeleton is symmetric, on a body of any shape in a wardrobe's clothes."""
 
     def __init__(self, body: Body, motions: Sequence[Motion], outfits: Sequence[Outfit] = ()) -> None:
-        self.body, self.twins = body, st.mirror_joints(body)
+        self.body, twins = body, st.mirror_joints(body)
+        self.twins = torch.arange(body.num_joints, device=body.template.device) if twins is None else twins
         clips = [clip.to(body.template) for motion in motions for clip in smooth_runs(motion)]
         if not clips:
             raise ValueError("no motion has a second of movement without a jump in it, which H4D needs to train on")
-        clips += [st.mirrored(clip, self.twins) for clip in clips]
+        if twins is not None:
+            clips += [st.mirrored(clip, twins) for clip in clips]
         self.states = torch.cat(clips)
         # How many frames follow each one in its clip.
         self._room = torch.cat([torch.arange(len(clip) - 1, -1, -1) for clip in clips]).to(self.states)

@@ -13,6 +13,7 @@ from humanfast.body.body import Body
 from humanfast.body.surface import vertex_normals
 from humanfast.models.h4d import states as st
 from humanfast.models.h4d.config import H4DConfig
+from humanfast.models.h4d.gru import Gru
 
 _NEIGHBOURS, _PARENTS = 6, 3
 _APART = 0.1  # metres added between vertices of different parts, which keeps one thigh from being the other's neighbour
@@ -80,7 +81,7 @@ class ShapeComp(nn.Module):
         self._counts = [min(nodes, vertices) for nodes, _ in config.graph]
         widths = [channels for _, channels in config.graph]
         self.pose = nn.Linear(9 * joints, config.hidden // 2)
-        self.gru = nn.GRU(clothing + config.hidden // 2, config.hidden, 2, batch_first=True)
+        self.gru = Gru(clothing + config.hidden // 2, config.hidden)
         self.seed = nn.Parameter(torch.randn(self._counts[0], widths[0], config.hidden) / config.hidden**0.5)
         self.levels = nn.Sequential(*map(_Level, widths, self._counts[1:], widths[1:]))
         self.out, self.up = nn.Linear(widths[-1], 4), _Mean(vertices, _PARENTS)

@@ -19,6 +19,7 @@ from humanfast.body.rotations import about_y
 HEADING = 1  # its place in a state
 FPS = 30
 WINDOW = 30  # frames
+_ASYMMETRY = 0.1  # how far a joint may be from its twin's mirror image, as a share of the skeleton's reach
 
 
 def turn(vectors: Tensor, heading: Tensor) -> Tensor:
@@ -69,10 +70,23 @@ def kinematics(body: Body, states: Tensor, shape: Tensor | None = None) -> ops.K
     return ops.forward_kinematics(to_pose(states), joints, body.parents, states[:, -3:])
 
 
-def mirror_joints(body: Body) -> Tensor:
-    """(J,): each joint's twin on the other side."""
-    joints = body.rest_joints
-    return ops.nearest_neighbors(joints * joints.new_tensor([-1, 1, 1]), joints).indices[0]
+def mirror_joints(body: Body) -> Tensor | None:
+    """(J,): each joint's twin on the other side of the root, or None if the skeleton is not symmetric along X."""
+    parents, joints = body.parents.tolist(), (body.rest_joints - body.rest_joints[0]).cpu()
+    # Joints in one place, as where the legs and the spine leave the root, differ in what they carry.
+    carried = torch.eye(len(parents)).to(joints)
+    for joint in range(len(parents) - 1, 0, -1):
+        carried[parents[joint]] += carried[joint]
+    places = torch.stack([joints, carried @ joints / carried.sum(1, keepdim=True)], 1)
+    gaps = (places[:, None] * joints.new_tensor([-1, 1, 1]) - places).norm(dim=3).amax(2).tolist()
+    twins, widest = [0], _ASYMMETRY * float(joints.norm(dim=1).max())
+    for joint, parent in enumerate(parents[1:], 1):
+        free = [other for other, above in enumerate(parents) if above == twins[parent] and other not in twins]
+        twin = min(free, key=gaps[joint].__getitem__, default=None)
+        if twin is None or gaps[joint][twin] > widest:
+            return None
+        twins.append(twin)
+    return body.parents.new_tensor(twins).long()
 
 
 def mirrored(states: Tensor, twins: Tensor) -> Tensor:

@@ -31,6 +31,8 @@ class NeuralGIF(nn.Module):
     def __init__(self, body: Body, config: NeuralGIFConfig | None = None) -> None:
         super().__init__()
         checked_body(body)
+        if not isinstance(config, NeuralGIFConfig | None):
+            raise TypeError(f"config is a {type(config).__name__}, but must be a NeuralGIFConfig")
         self.config, self.body = config or NeuralGIFConfig(), body
         self.skeleton = Skeleton(body)
         self.network = Network(self.config, len(self.skeleton.joints), body.num_shapes)

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from humanfast.body.rotations import Y, swing
+from humanfast.models._scale import likely_unit
 from humanfast.models.s3.observation import MOST_POINTS
 from humanfast.training.sensors import FILL, Photo
 
 FEWEST_POINTS = 30
-_SMALLEST, _LARGEST = 0.5, 2.8  # a person's longest side, in metres
-_UNITS = {"cm": 0.01, "mm": 0.001}
+_SMALLEST, _USUAL, _LARGEST = 0.5, 1.55, 2.8  # a person's longest side, in metres
 _FEWEST_PIXELS = 100
 _LOOKING_BACK = torch.tensor([1.0, -1, -1], dtype=torch.float64).diag()  # along -Z, with rows that run downward
 
@@ -74,9 +74,8 @@ def checked_points(given: Any, level: Tensor) -> Tensor:
         advice = "give all of one person, in metres (--unit)"
         if max(sides) > _LARGEST:
             advice = "cut one out with crop_person (--crop), and give metres (--unit)"
-        for unit, metres in _UNITS.items():
-            if _SMALLEST <= max(sides) * metres <= _LARGEST:
-                advice = f"if they are in {unit}, convert them (--unit {unit})"
+        if unit := likely_unit(max(sides), _USUAL, _SMALLEST, _LARGEST):
+            advice = f"if they are in {unit}, convert them (--unit {unit}), or else use crop_person (--crop)"
         raise ValueError(f"{measured}, which is not the size of a person: {advice}")
     if sides[1] < 0.55 * max(sides):
         warnings.warn(f"{measured}, as if the person lay down: if Y is not up, turn them (--up)", stacklevel=3)

@@ -6,6 +6,7 @@ import dataclasses
 import math
 import os
 import warnings
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from humanfast.body.body import Body
 from humanfast.body.storage import ASSETS
 from humanfast.errors import FileFormatError
 from humanfast.io.weights import Weights, load_weights, rebuilding, save_weights
+from humanfast.models._scale import warn_if_far
 from humanfast.models.s3 import inputs
 from humanfast.models.s3.config import S3Config
 from humanfast.models.s3.extraction import Fields, find_keypoints
@@ -97,7 +99,7 @@ class S3(nn.Module):
                 average size.
             resolution: the samples of the marching cubes' grid along the person's longest side.
         """
-        if not isinstance(resolution, int) or not 32 <= resolution <= 1024:
+        if not isinstance(resolution, Integral) or not 32 <= resolution <= 1024:
             raise ValueError(f"resolution is {resolution!r}, but must be a whole number from 32 to 1024")
         eye, level = inputs.checked_place("sensor", sensor), inputs.levelling(up)
         cloud, photo = None if points is None else inputs.checked_points(points, level), None
@@ -113,7 +115,7 @@ class S3(nn.Module):
             )
 
         with torch.autocast(self.network.stem.bias.device.type, enabled=False):
-            fields, to_world = self._fields(cloud, photo, level[:3, :3] @ eye, distance, resolution)
+            fields, to_world = self._fields(cloud, photo, level[:3, :3] @ eye, distance, int(resolution))
             vertices, faces = fields.surface()
             if not len(faces):
                 raise ValueError(
@@ -126,6 +128,7 @@ class S3(nn.Module):
         vertices, joints = (
             moved(x[None].cpu().double(), to_world)[0].to(x) for x in (vertices, fields.keypoints[:JOINTS])
         )
+        warn_if_far(joints, vertices.dtype)
         names, parents = self.skeleton.names[:JOINTS], self.skeleton.parents[:JOINTS]
         return Body(vertices, faces, parents, weights, rest_joints=joints, joint_names=names)
 

@@ -85,9 +85,10 @@ class Crowd:
     def __init__(self, poses: Tensor, outfits: Sequence[Outfit], photo_size: int, labels: int, seed: int) -> None:
         self._body, self._outfits = Body.default(), [*outfits, None]
         self._skeleton, self._photo_size, self._labels, self._seed = Skeleton(self._body), photo_size, labels, seed
-        self._poses = poses = poses.cpu()
+        sampler = PoseSampler(poses, self._body.parents)  # which checks them
+        self._poses = poses = poses.detach().cpu()
         self._everyday = poses[is_everyday] if (is_everyday := _is_everyday(poses)).any() else poses
-        self._samplers = [PoseSampler(each, self._body.parents) for each in (self._everyday, poses)]
+        self._samplers = PoseSampler(self._everyday, self._body.parents), sampler
         self._groups: dict[int, list[Example]] = {}
 
     def draw(self, first: int, stretch: int, count: int, chance: Chance) -> list[Example]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from humanfast.body.rotations import dot, length, swing, unit
 from humanfast.errors import FileFormatError
+from humanfast.io.text import decode_text
 from humanfast.training.clothes._meshes import Mesh, smoothed
 from humanfast.training.clothes._skin import default_skin
 
@@ -35,12 +36,17 @@ def _reading(path: Path, wanted: str) -> Iterator[None]:
         raise FileFormatError(path, f"not {wanted}: {type(error).__name__}: {error}") from error
 
 
+def _rows(data: bytes) -> Iterator[list[str]]:
+    """The words of each line that has some, the first in lower case."""
+    return ([words[0].lower(), *words[1:]] for words in map(str.split, decode_text(data).split("\n")) if words)
+
+
 def _read_obj(path: Path, data: bytes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The vertices in metres and in the file's order, and each group's triangles."""
     rows, group = [], ""
     groups: dict[str, list[tuple[int, int, int]]] = {}
     with _reading(path, "an OBJ mesh"):
-        for words in filter(None, map(str.split, data.decode(errors="replace").splitlines())):
+        for words in _rows(data):
             if words[0] == "v":
                 rows.append((float(words[1]), float(words[2]), float(words[3])))
             elif words[0] == "g":
@@ -84,6 +90,8 @@ class BaseMesh:
                     scale[axis] = _METRES
             corners = self._vertices[ties[:, :3].astype(int)]
             points = np.einsum("nc,nci->ni", ties[:, 3:6], corners) + scale * ties[:, 6:]
+        if obj not in files:  # Windows ignores letter case
+            obj = next((other for other in files if str(other).casefold() == str(obj).casefold()), obj)
         if obj not in files:
             raise FileFormatError(path, f"its mesh, {obj.name}, is not beside it")
         vertices, groups = _read_obj(obj, files[obj])
@@ -103,7 +111,7 @@ class BaseMesh:
 def _read_ties(data: bytes) -> tuple[dict[str, list[str]], np.ndarray]:
     """The keywords, and for each vertex three vertices of the base mesh, their weights and an offset: (N, 9)."""
     header, rows, section = {}, [], ""
-    for words in filter(None, map(str.split, data.decode(errors="replace").splitlines())):
+    for words in _rows(data):
         if words[0][0].isalpha():
             header[words[0]] = words[1:]
             section = words[0] if words[0] in ("verts", "delete_verts") else section

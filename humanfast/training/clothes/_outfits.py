@@ -40,18 +40,18 @@ def load_outfits(folder: str | os.PathLike[str] | None = None) -> dict[str, Outf
     source = Path(folder)
     files = _read_files(source)
     paths: dict[str, Path] = {}
-    for path in sorted((path for path in files if path.suffix == ".mhclo"), key=lambda path: path.stem):
+    for path in sorted((path for path in files if path.suffix.lower() == ".mhclo"), key=lambda path: path.stem):
         if paths.setdefault(path.stem, path) != path:
             raise FileFormatError(source, f"two garments are named {path.stem}: {paths[path.stem]} and {path}")
-    if all(name.startswith("shoes") for name in paths):
+    if all(name.lower().startswith("shoes") for name in paths):
         raise FileFormatError(source, "it holds no outfit: no .mhclo file, shoes aside")
-    base_path = min((path for path in files if path.name == _BASE_MESH), default=None)
+    base_path = min((path for path in files if path.name.lower() == _BASE_MESH), default=None)
     if base_path is None:
         raise FileFormatError(source, f"it holds no {_BASE_MESH}, the MakeHuman mesh that garments are tied to")
 
     base = BaseMesh(base_path, files[base_path])
     meshes = {name: base.garment(path, files) for name, path in paths.items()}
-    shoes = [meshes.pop(name) for name in paths if name.startswith("shoes")]
+    shoes = [meshes.pop(name) for name in paths if name.lower().startswith("shoes")]
     if shoes:  # chosen by name, so that adding an outfit changes no other
         meshes = {name: joined([mesh, shoes[zlib.crc32(name.encode()) % len(shoes)]]) for name, mesh in meshes.items()}
     return {name: Outfit(name, mesh) for name, mesh in meshes.items()}
@@ -59,7 +59,7 @@ def load_outfits(folder: str | os.PathLike[str] | None = None) -> dict[str, Outf
 
 def _read_files(source: Path) -> dict[Path, bytes]:
     def wanted(path: Path) -> bool:
-        return path.suffix in _SUFFIXES and not path.name.startswith(".")
+        return path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
 
     if source.is_dir():
         return {path: path.read_bytes() for path in source.rglob("*") if wanted(path) and path.is_file()}

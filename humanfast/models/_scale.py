@@ -1,0 +1,28 @@
+"""What the size and place of a user's points say about their unit and origin."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from humanfast.io.points import _METRES, _TOLERATED_ROUNDING
+
+
+def likely_unit(size: float, usual: float, least: float, most: float) -> str | None:
+    """The unit of `load_points` that brings `size` nearest to `usual` metres, if any brings it within those bounds."""
+    units = [unit for unit, metres in _METRES.items() if metres != 1 and least <= size * metres <= most]
+    return min(units, key=lambda unit: abs(math.log(size * _METRES[unit] / usual)), default=None)
+
+
+def warn_if_far(points: Tensor, dtype: torch.dtype) -> None:
+    """For a model's `reconstruct`, whose result lies at these points and is held in `dtype`."""
+    reach = float(points.abs().max())
+    if (rounding := reach * torch.finfo(dtype).eps / 2) > _TOLERATED_ROUNDING:
+        warnings.warn(
+            f"coordinates reach {reach:.3g} m, where {dtype} moves the result by up to {rounding:.2g} m: if they are "
+            "georeferenced, subtract a local origin first",
+            stacklevel=4,
+        )
