@@ -3,6 +3,7 @@
 import enum
 import functools
 import json
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -86,7 +87,7 @@ def cloaf(
     weights: Weights = None,
     method: Annotated[Method, typer.Option(help="CLOAF, its plain flow, or resolve_collisions.")] = Method.cloaf,
     noise: Annotated[float, typer.Option(min=0, max=3, help="Add noise to the poses, in radians.")] = 0,
-    skip: Annotated[int, typer.Option(min=0, help="Leading frames to drop, such as a T-pose.")] = 0,
+    skip: Annotated[int, typer.Option(min=0, help="Leading frames to drop, at 30 fps, such as a T-pose.")] = 0,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -96,6 +97,8 @@ def cloaf(
     if method is not Method.resolver:
         model = hf.CLOAF.load(weights_file(weights, "cloaf"), body)
         function = functools.partial(model.untangle, contacts=method is Method.cloaf)
+    elif weights is not None:
+        warnings.warn("--method resolver uses no network, so --weights is ignored", stacklevel=1)
     clips = [motion[skip:] for motion in load_motions(motions, body) if len(motion) > skip]
     if not clips:
         raise ValueError(f"{motions}: no motion has more than the {skip} frames of --skip")

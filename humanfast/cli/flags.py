@@ -1,5 +1,6 @@
 """The flags that several commands share, and the checks on their values."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -33,6 +34,11 @@ def up_axis(flag: str, value: str) -> str:
 
 def length_unit(flag: str, value: str) -> str:
     return _one_of(flag, value, METRES)
+
+
+def check_rate(flag: str, fps: float | None) -> None:
+    if fps is not None and not 0 < fps < math.inf:
+        raise ValueError(f"{flag} is {fps:g}, but must be a positive number")
 
 
 def _one_of(flag: str, value: str, choices: Collection[str]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ from typing import Annotated
 import typer
 
 import humanfast as hf
-from humanfast.cli.flags import up_axis, with_flags
+from humanfast.cli.flags import check_rate, up_axis, with_flags
 from humanfast.errors import CutShortWarning
 
 MotionFile = Annotated[Path, typer.Argument(metavar="MOTION", help="A .bvh, an .amc, an AMASS .npz or a .glb.")]
@@ -39,8 +38,7 @@ def read_motion(
 ) -> hf.Motion:
     """`joints` are the values of `--joint`."""
     up = None if up is None else up_axis("--motion-up", up)
-    if fps is not None and not 0 < fps < math.inf:
-        raise ValueError(f"--motion-fps is {fps:g}, but must be a positive number")
+    check_rate("--motion-fps", fps)
     joint_map = _joint_map(joints)
     try:
         with warnings.catch_warnings(record=True) as doubts:

@@ -12,7 +12,7 @@ from torch import Tensor
 import humanfast as hf
 from humanfast import viz
 from humanfast.cli.drawing import draw_motion
-from humanfast.cli.flags import with_flags
+from humanfast.cli.flags import check_rate, with_flags
 from humanfast.cli.inputs import weights_file
 from humanfast.cli.paths import check_file_or_folder, is_among
 from humanfast.cli.terminal import counted, note, progress_bar, result, table
@@ -46,9 +46,10 @@ def reconstruct_folder(
     is_motion = bool(check_file_or_folder(out_name, *SAVED_SUFFIXES))
     if not 0 <= predict <= _MOST_PREDICTED:
         raise ValueError(f"--predict is {predict}, but must be from 0 to {_MOST_PREDICTED:,} frames")
+    check_rate("--fps", fps)
     files, model = _frame_files(folder), hf.H4D.load(weights_file(weights, "h4d"))
     try:
-        with progress_bar("reading", len(files)) as update:
+        with progress_bar("reconstructing", len(files)) as update:
 
             def frames() -> Iterator[Tensor | None]:
                 for done, path in enumerate(files, 1):

@@ -2,6 +2,7 @@
 
 import enum
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,7 @@ from humanfast.cli.terminal import progress_bar, result, table
 from humanfast.cli.train import Out, Preset, PresetName, Steps, body_and_poses, check_out, run_training
 from humanfast.models.s3 import metrics
 from humanfast.models.s3.train import PRESETS, train_s3
+from humanfast.training.loop import Schedule
 
 _COLUMNS = {
     "chamfer_cm": "Chamfer, cm",
@@ -48,13 +50,11 @@ def train(
     wardrobe = read_outfits(outfits, hf.Body.default(), held_out=False)
     _, poses = body_and_poses(None, motions, device, prior_seed=0)
     config, schedule, batches = PRESETS[preset.value]
-    run_training(
-        lambda schedule, *rest: train_s3(poses, wardrobe, (config, schedule, batches), *rest, device),
-        schedule,
-        steps,
-        seed,
-        out,
-    )
+
+    def trainer(chosen: Schedule, checkpoint: Path, report: Callable[[int, float], None]) -> hf.S3:
+        return train_s3(poses, wardrobe, (config, chosen, batches), checkpoint, report, device)
+
+    run_training(trainer, schedule, steps, seed, out)
 
 
 def evaluate(

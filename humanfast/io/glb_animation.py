@@ -32,7 +32,9 @@ def choose_animation(glb: Glb, choice: str | int | None) -> dict[str, Any]:
     if not animations:
         raise glb.error("it has no animation")
     names = [str(each.get("name", "")) for each in animations]
-    listed = ", ".join(f"{index} {quoted(name)}" for index, name in enumerate(names[:_NAMES_SHOWN]))
+    listed = ", ".join(
+        f"{index} {quoted(name) if name else '(unnamed)'}" for index, name in enumerate(names[:_NAMES_SHOWN])
+    )
     listed += f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
     if choice is None:
         if len(animations) > 1:

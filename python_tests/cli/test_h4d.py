@@ -83,6 +83,7 @@ def test_bad_folders_are_refused_and_nothing_is_written(run, clouds, tmp_path):
     assert "--unit mm" in refusal(run, "reconstruct", clouds, out)
     assert "must end in" in refusal(run, "reconstruct", clouds, tmp_path / "out.fbx")
     assert "no such file or folder" in refusal(run, "reconstruct", tmp_path / "cluods", out, "--fit")
+    assert "--fps is 0" in refusal(run, "reconstruct", clouds, out, "--fps", 0)
     assert "mixed with the clouds" in refusal(run, "reconstruct", clouds, clouds)
     (clouds / "frame9.ply").write_text("ply\nformat nonsense")
     assert "two formats" in refusal(run, "reconstruct", clouds, out)
