@@ -59,7 +59,7 @@ _ROTATIONS = {
 }
 UP_AXES = tuple(_ROTATIONS)
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
-_TOLERATED_ROUNDING = 1e-3  # metres
+TOLERATED_ROUNDING = 1e-3  # metres
 _BLOCK_POINTS = 1 << 15
 
 
@@ -130,7 +130,7 @@ def _convert(path: Path, stored: np.ndarray, up: str, metres: float) -> np.ndarr
     if np.isinf(rounding):
         raise FileFormatError(path, "a coordinate is too large for float32: the file is damaged")
     points = points if count == len(points) else points[:count].copy()
-    if rounding > _TOLERATED_ROUNDING:
+    if rounding > TOLERATED_ROUNDING:
         warnings.warn(
             f"{path}: coordinates reach {np.abs(points).max():.3g} m, where float32 moves points by up to "
             f"{rounding:.2g} m: if the scan is georeferenced, export it with a local origin",

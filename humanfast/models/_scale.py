@@ -8,19 +8,19 @@ import warnings
 import torch
 from torch import Tensor
 
-from humanfast.io.points import _METRES, _TOLERATED_ROUNDING
+from humanfast.io.points import METRES, TOLERATED_ROUNDING
 
 
 def likely_unit(size: float, usual: float, least: float, most: float) -> str | None:
     """The unit of `load_points` that brings `size` nearest to `usual` metres, if any brings it within those bounds."""
-    units = [unit for unit, metres in _METRES.items() if metres != 1 and least <= size * metres <= most]
-    return min(units, key=lambda unit: abs(math.log(size * _METRES[unit] / usual)), default=None)
+    units = [unit for unit, metres in METRES.items() if metres != 1 and least <= size * metres <= most]
+    return min(units, key=lambda unit: abs(math.log(size * METRES[unit] / usual)), default=None)
 
 
 def warn_if_far(points: Tensor, dtype: torch.dtype) -> None:
     """For a model's `reconstruct`, whose result lies at these points and is held in `dtype`."""
     reach = float(points.abs().max())
-    if (rounding := reach * torch.finfo(dtype).eps / 2) > _TOLERATED_ROUNDING:
+    if (rounding := reach * torch.finfo(dtype).eps / 2) > TOLERATED_ROUNDING:
         warnings.warn(
             f"coordinates reach {reach:.3g} m, where {dtype} moves the result by up to {rounding:.2g} m: if they are "
             "georeferenced, subtract a local origin first",
