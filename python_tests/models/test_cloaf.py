@@ -68,6 +68,14 @@ def test_every_frame_comes_out_clean_and_near_and_far_ones_are_untouched(cloaf, 
     assert torch.equal(motion.pose, given)
 
 
+def test_a_leg_that_swings_through_the_other_goes_round_it_without_a_pop(cloaf, body):
+    pose, time = torch.zeros(31, 24, 3), 0.12 * (torch.arange(31) - 15)
+    pose[:, LEFT_HIP, 0], pose[:, LEFT_HIP, 2] = time / (1 + 0.8 * time.abs()), -0.35
+    scores = metrics.evaluate(body, cloaf.untangle, [hf.Motion(pose, fps=30)])
+    assert scores["colliding_before"] > 10
+    assert (scores["colliding_after"], scores["pops"]) == (0, 0)
+
+
 @pytest.mark.parametrize("frames", [0, 1, 2, 5])
 def test_a_clip_that_collides_from_its_first_frame_is_freed(cloaf, body, frames):
     result = cloaf.untangle(hf.Motion(arm_lowered(*[1.65] * frames)))

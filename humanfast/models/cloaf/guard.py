@@ -79,7 +79,7 @@ class Guard:
         compliance = functools.cache(lambda: self.compliance(goal))
         rows, least = _exact(goal.new_zeros(0, goal.numel())), _flat(goal[:0])  # rows @ (pose - goal) >= least
         if guides is not None:
-            rows = self._rows(state.pose, guides)
+            rows = self.rows(state.pose, guides)
             least = rows @ _flat(state.pose - goal) - _GIVE
             change, is_pressed = _least_change(compliance(), rows, least)
             pose, guides = goal + _like(change, goal), _some(guides, is_pressed)
@@ -94,7 +94,7 @@ class Guard:
             if is_clean or round == rounds:
                 break
             known = found if known is None else Pushes.joined([known, found])
-            fresh = torch.cat([self._rows(pose, known), more_rows])
+            fresh = torch.cat([self.rows(pose, known), more_rows])
             further = torch.cat([_flat(known.depths(known.places(posed.vertices))) + MARGIN, further])
             so_far = _flat(pose - goal)
             wanted = fresh @ so_far + further.clip(max=_LONGEST_PUSH)
@@ -122,8 +122,8 @@ class Guard:
         """(3 J, 3 J): how a pose that rests on its contacts follows its goal, which is along them only."""
         result = torch.eye(state.pose.numel(), dtype=torch.float64)
         if state.pressed is not None:
-            rows, compliance = self._rows(state.pose, state.pressed), self.compliance(state.pose)
-            result -= compliance @ rows.T @ torch.linalg.solve(_coupling(compliance, rows), rows)
+            rows, compliance = self.rows(state.pose, state.pressed), self.compliance(state.pose)
+            result -= compliance @ rows.T @ torch.linalg.solve(_softened(rows @ compliance @ rows.T), rows)
         return result.to(state.pose)
 
     def rows_along(self, pose: Tensor, vertices: Tensor, directions: Tensor) -> Tensor:
@@ -132,27 +132,30 @@ class Guard:
         blocks = jacobian.view(len(vertices), 3 * vertices.shape[1], pose.numel())
         return _exact((directions.flatten(1)[:, None] @ blocks)[:, 0])
 
-    def _rows(self, pose: Tensor, pushes: Pushes) -> Tensor:
+    def rows(self, pose: Tensor, pushes: Pushes) -> Tensor:
+        """(M, 3 J): how fast the pose undoes each push."""
         signed = pushes.weights * pushes.weights.new_tensor([[1], [-1]])
         return self.rows_along(
             pose, pushes.corners.flatten(1), signed.flatten(1)[..., None] * pushes.direction[:, None]
         )
 
 
-def _coupling(compliance: Tensor, rows: Tensor) -> Tensor:
-    coupling = rows @ compliance @ rows.T
-    coupling.diagonal().mul_(1 + _SOFTNESS).add_(1e-3)
-    return coupling
+def _softened(coupling: Tensor) -> Tensor:
+    return coupling + (_SOFTNESS * coupling.diagonal() + 1e-3).diag()
+
+
+def contact_forces(coupling: Tensor, least: Tensor) -> Tensor:
+    """The least forces, none of them negative, with coupling @ forces >= least: non-negative least squares."""
+    from scipy.optimize import nnls
+
+    factor = torch.linalg.cholesky(_softened(coupling))
+    wanted = torch.linalg.solve_triangular(factor, least[:, None], upper=False)[:, 0]
+    return torch.from_numpy(nnls(factor.T.numpy(), wanted.numpy(), maxiter=30 * len(least))[0])
 
 
 def _least_change(compliance: Tensor, rows: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """The cheapest change with rows @ change >= least, and which rows press on it. The dual is non-negative least
-    squares."""
-    from scipy.optimize import nnls
-
-    factor = torch.linalg.cholesky(_coupling(compliance, rows))
-    wanted = torch.linalg.solve_triangular(factor, least[:, None], upper=False)[:, 0]
-    forces = torch.from_numpy(nnls(factor.T.numpy(), wanted.numpy(), maxiter=30 * len(rows))[0])
+    """The cheapest change with rows @ change >= least, and which rows press on it."""
+    forces = contact_forces(rows @ compliance @ rows.T, least)
     return compliance @ (rows.T @ forces), forces > 0
 
 

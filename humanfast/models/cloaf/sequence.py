@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from humanfast import ops
+from humanfast.models.cloaf.detours import widen_detours
 from humanfast.models.cloaf.flow import nearest_equivalent
 from humanfast.models.cloaf.freeing import FAR, Freer
 from humanfast.models.cloaf.guard import State
@@ -43,7 +44,9 @@ def free_sequence(freer: Freer, poses: Tensor, fps: float, smoothing: float, rep
         report(frame + 1)
     if freer.contacts and len(poses) > 2:
         _come_back(freer, result, targets, to_free)
-        _ease(freer, result, targets, _within(colliding, max(1, round(_NEAR * fps))), max(_JOLT / fps**2, _LEAST_JOLT))
+        reach, limit = max(1, round(_NEAR * fps)), max(_JOLT / fps**2, _LEAST_JOLT)
+        _ease(freer, result, targets, _within(colliding, reach), limit)
+        widen_detours(guard, result, targets, _within(colliding, reach), reach, 2 * limit)
     report(len(poses))
     return result
 
