@@ -40,6 +40,32 @@ def contacts(field, points, frames):
     return cost(lambda: {"inside": sum(len(frame.points) for frame in hf.scene_contacts(body, motion, scene, model))})
 
 
+def batch(work, bodies):
+    """The best of three calls for this many bodies, with 5,000 points near each."""
+    import torch
+
+    import humanfast as hf
+    from bench import inputs
+
+    torch.manual_seed(0)
+    body, coap = hf.Body.default(), hf.COAP.pretrained()
+    pose, heavy = inputs.poses(bodies), inputs.with_pose_dirs(body)
+    points = body(pose).vertices[:, :5000] + 0.03 * torch.randn(bodies, 5000, 3)
+    call = {
+        "skinning": lambda: heavy(pose.clone().requires_grad_()).vertices.sum().backward(),
+        "COAP": lambda: coap(body(pose)).occupancy(points),
+        "exact": lambda: hf.MeshField(body(pose).vertices, body.faces).signed_distance(points),
+        "pose_velocity": lambda: body.pose_velocity(pose, torch.arange(0, 6000, 6), points[:, :1000]),
+    }[work]
+    call()
+
+    def once():
+        call()
+        return {}
+
+    return min((cost(once) for _ in range(3)), key=lambda each: each["seconds"])
+
+
 def marching_cubes(side):
     import torch
 

@@ -54,6 +54,13 @@ def test_ten_times_the_scene_or_the_motion_stays_under_a_gigabyte(measure, show,
     assert large["bytes"] < 1e9
 
 
+@pytest.mark.parametrize("work", ["skinning", "COAP", "exact", "pose_velocity"])
+def test_ten_times_the_batch(measure, show, work):
+    small, large = (measure(f"{work}, {bodies} bodies", "batch", work, bodies) for bodies in (64, 640))
+    show(f"  {large['seconds'] / small['seconds']:.1f}× the time")
+    assert large["bytes"] < 1e6 * 640
+
+
 def test_marching_cubes_needs_under_a_quarter_of_the_volume_plus_the_mesh(measure, show):
     cost = measure("marching_cubes, a sphere in 512³", "marching_cubes", 512)
     show(f"  the volume is {cost['volume'] / 1e6:.0f} MB, and the mesh {cost['mesh'] / 1e6:.0f} MB")
