@@ -236,7 +236,7 @@ class Body(nn.Module):
         separately: Callable[..., Sequence[Tensor]] = self._separately
         pose = pose if pose.ndim == 3 else pose.flatten(2)
         if shape is not None and (shaped := self._remembered_shape(shape)):
-            fixed, shape, model = shape, None, Model(*shaped, *model[2:])
+            fixed, shape, model = shape, None, Model._make((*shaped, *model[2:]))
             separately = lambda pose, _, translation: self._separately(pose, fixed, translation)  # noqa: E731
         elif shape is not None and shape.shape[0] < pose.shape[0] and not self._has_pose_dirs:
             return None  # the separate ops shape the mesh only once
