@@ -376,8 +376,7 @@ class Body(nn.Module):
         return pose, chosen.rig._replace(rest=rest, rest_joints=self._shaped_joints(shape)), chosen
 
     def _shaped_joints(self, shape: Tensor) -> Tensor:
-        with full_precision(shape):
-            return torch.addmm(self.rest_joints.view(-1), shape, self._joint_directions).unflatten(1, (-1, 3))
+        return ops.blend_shapes(self.rest_joints, shape, self._joint_directions.unflatten(1, (self.num_joints, 3)))
 
     def _remembered_shape(self, shape: Tensor) -> tuple[Tensor, Tensor] | None:
         """The mesh and joints at rest. One person is usually posed again and again, and need be shaped only once."""
