@@ -1,4 +1,4 @@
-"""Runs the op tests with the CPU kernels and the emulated CUDA kernels under AddressSanitizer and UBSan.
+"""Runs the op and chain tests with the CPU kernels and the emulated CUDA kernels under AddressSanitizer and UBSan.
 
     python tools/sanitize.py [--sanitizers undefined] [pytest's arguments]
 
@@ -15,7 +15,12 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS = ["python_tests/ops", "python_tests/emulator"]
+TESTS = [
+    "python_tests/ops",
+    "python_tests/emulator",
+    "python_tests/body/test_chain.py",
+    "python_tests/models/test_chains.py",
+]
 
 
 def address_runtime() -> list[str]:
