@@ -13,7 +13,7 @@ import typer
 
 import humanfast as hf
 from humanfast.cli.flags import AsJson, BodyFile, Device, Motions, MotionsOrPrior, Outfits, Seed, Weights
-from humanfast.cli.inputs import read_body, weights_file
+from humanfast.cli.inputs import read_body, weights_for
 from humanfast.cli.terminal import progress_bar, result, table, tracked
 from humanfast.cli.train import MotionsOption, OutfitName, Scans, body_and_poses, body_and_surfaces
 from humanfast.models.cloaf import metrics as cloaf_metrics
@@ -73,7 +73,7 @@ def coap(
     as_json: AsJson = False,
 ) -> None:
     """Compare COAP with the exact mesh, on these motions or the prior's poses, in random shapes."""
-    model = hf.COAP.load(weights_file(weights, "coap"))
+    model = hf.COAP.load(weights_for("coap", weights, read_body(body_path), body_path))
     body, poses = body_and_poses(body_path, motions, device, prior_seed=1)  # not the poses it was trained on
     with progress_bar("measuring", frames) as update:
         scores = evaluate(model.to(body.template), body, poses, frames, seed=seed, report=update)
@@ -95,7 +95,7 @@ def cloaf(
     body = read_body(body_path)
     function: Callable[[hf.Motion], hf.Motion] = functools.partial(hf.resolve_collisions, body)
     if method is not Method.resolver:
-        model = hf.CLOAF.load(weights_file(weights, "cloaf"), body)
+        model = hf.CLOAF.load(weights_for("cloaf", weights, body, body_path), body)
         function = functools.partial(model.untangle, contacts=method is Method.cloaf)
     elif weights is not None:
         warnings.warn("--method resolver uses no network, so --weights is ignored", stacklevel=1)
@@ -123,7 +123,8 @@ def neural_gif(
 ) -> None:
     """Compare Neural-GIF's meshes with scans, or with the body in random shapes or in an outfit."""
     bundled = "neural_gif_shapes" if outfit is None else "neural_gif_clothed"
-    model = hf.NeuralGIF.load(weights_file(weights, bundled), read_body(body_path))
+    body = read_body(body_path)
+    model = hf.NeuralGIF.load(weights_for("neural-gif", weights, body, body_path, bundled), body)
     body, found = body_and_surfaces(scans, body_path, motions, outfit, outfits, device, prior_seed=1)
     frames = min(frames, len(found))
     if isinstance(found, Synthetic):

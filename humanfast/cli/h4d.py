@@ -11,7 +11,7 @@ import typer
 
 import humanfast as hf
 from humanfast.cli.flags import AsJson, BodyFile, Device, Motions, Outfits, Seed, Weights
-from humanfast.cli.inputs import read_body, read_outfits, weights_file
+from humanfast.cli.inputs import read_body, read_outfits, weights_for
 from humanfast.cli.terminal import counted, progress_bar, result, table, tracked
 from humanfast.cli.train import Out, Preset, PresetName, check_device, check_out, run_training
 from humanfast.models.h4d import metrics
@@ -72,7 +72,8 @@ def evaluate(
     """Measure H4D on windows of these motions, in random shapes and in the outfits that it never trains on."""
     check_device(device)
     body = read_body(body_path)
-    model, wardrobe = hf.H4D.load(weights_file(weights, "h4d"), body), read_outfits(outfits, body, held_out=True)
+    model = hf.H4D.load(weights_for("h4d", weights, body, body_path), body)
+    wardrobe = read_outfits(outfits, body, held_out=True)
     clips = load_motions(motions, body, lambda files: tracked("reading motions", files))
     model = model.to(device, torch.float32)
     cases = list(metrics.examples(model.body, clips, wardrobe, windows, torch.Generator().manual_seed(seed)))

@@ -1,10 +1,12 @@
 """The bodies, weights and outfits that flags name, or else the bundled ones."""
 
+import shlex
 import warnings
 from pathlib import Path
 
 import humanfast as hf
 from humanfast.body.storage import ASSETS
+from humanfast.io.weights import load_weights
 from humanfast.training.clothes import HELD_OUT, Outfit, load_outfits
 
 
@@ -14,6 +16,18 @@ def read_body(path: Path | None) -> hf.Body:
 
 def weights_file(path: Path | None, bundled: str) -> Path:
     return path or ASSETS / f"{bundled}.safetensors"
+
+
+def weights_for(model: str, path: Path | None, body: hf.Body, body_path: Path | None, bundled: str = "") -> Path:
+    """The file of `--weights`, or else the bundled one, once it is known to fit the body."""
+    if path is not None:
+        check_trained_for(path, load_weights(path, model).fingerprint, body, body_path)
+    elif body_path is not None and body.fingerprint != hf.Body.default().fingerprint:
+        raise ValueError(
+            f"{body_path}: the bundled weights were trained for another body: "
+            f"pass --weights FILE, from 'humanfast train {model} --body {shlex.quote(str(body_path))}'"
+        )
+    return weights_file(path, bundled or model)
 
 
 def check_trained_for(weights: Path, fingerprint: str, body: hf.Body, body_path: Path | None) -> None:

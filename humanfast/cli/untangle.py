@@ -12,7 +12,7 @@ import typer
 import humanfast as hf
 from humanfast.cli.failures import COLLISION
 from humanfast.cli.flags import AsJson, BodyFile, Every, Weights
-from humanfast.cli.inputs import read_body, weights_file
+from humanfast.cli.inputs import read_body, weights_for
 from humanfast.cli.motion_flags import Animation, Joints, MotionFps, MotionUp, read_motion
 from humanfast.cli.paths import check_output, check_spares, is_among
 from humanfast.cli.terminal import counted, note, progress_bar, result, table
@@ -65,7 +65,7 @@ def untangle(
 
     report: dict[str, Any] = {"frames": len(motion), "colliding_before": colliding(motion)}
     if not check and out is not None:
-        model = hf.CLOAF.load(weights_file(weights, "cloaf"), body)
+        model = hf.CLOAF.load(weights_for("cloaf", weights, body, body_path), body)
         with progress_bar("untangling", len(motion)) as update, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the report names the frames that are left, as the file does
             freed = model.untangle(motion, start=start.name, contacts=not plain, report=update)
