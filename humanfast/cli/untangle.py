@@ -48,6 +48,8 @@ def untangle(
     """Take the self-intersections out of a motion. It exits with 1 if any frame could not be freed."""
     if check and gif is not None:
         raise ValueError("--check only reports: leave out --gif or --check")
+    if check and out is not None:
+        warnings.warn("--check only reports, so OUT is not written", stacklevel=1)
     if not check:
         if out is None:
             raise ValueError(f"OUT is missing: name a file that ends in {', '.join(SAVED_SUFFIXES)}, or pass --check")

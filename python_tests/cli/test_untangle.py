@@ -42,7 +42,8 @@ def test_it_writes_a_glb_and_a_gif(capsys, clip):
 
 
 def test_check_names_the_files_own_frames_and_writes_nothing(capsys, clip):
-    code, report, _ = run(capsys, "untangle", clip, clip.with_name("out.npz"), "--check", "--every", 3)
+    code, report, said = run(capsys, "untangle", clip, clip.with_name("out.npz"), "--check", "--every", 3)
+    assert "OUT is not written" in said
     assert (code, report.splitlines()[-1].split()[-1]) == (1, "3")
     assert list(clip.parent.iterdir()) == [clip]
 
