@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -20,34 +22,44 @@ _ROUNDS = 10
 _PUSHES = 4
 
 
-def widen_detours(guard: Guard, result: Tensor, targets: Tensor, may_change: Tensor, reach: int, limit: float) -> None:
-    """Changes `result` within `reach` frames of where a joint's second difference is `limit` above the target's."""
+class Wanted(NamedTuple):
+    """The motion to follow, for T frames."""
+
+    targets: Tensor  # (T, J, 3), with the root at rest
+    root: Tensor  # (T, 1, 3)
+    translation: Tensor  # (T, 3)
+
+
+def widen_detours(guard: Guard, result: Tensor, wanted: Wanted, may_change: Tensor, reach: int, limit: float) -> None:
+    """Changes `result` within `reach` frames of where a joint's second difference is `limit` above the wanted one."""
     reach, tries = min(reach, _FURTHEST), torch.zeros_like(may_change[1:-1], dtype=torch.int64)
-    while (excess := _excess(guard, result, targets).amax(1) * (tries < len(_HOLDS))).max() > limit:
+    while (excess := _excess(guard, result, wanted).amax(1) * (tries < len(_HOLDS))).max() > limit:
         middle = int(excess.argmax()) + 1
         run = slice(max(middle - reach - 2, 0), middle + reach + 3)
         is_free = may_change[run].clone()
         is_free[: 2 * (run.start > 0)] = False  # two frames at each end tie the run to its neighbours
         is_free[len(is_free) - 2 * (run.stop <= len(result)) :] = False
         hold = _HOLDS[int(tries[middle - 1])] * (6 / reach) ** 4
-        result[run] = _relaxed(guard, result[run], targets[run], is_free, hold, limit)
+        result[run] = _relaxed(guard, result[run], Wanted(*(each[run] for each in wanted)), is_free, hold, limit)
         tries[max(middle - 3, 0) : middle + 2] += 1
 
 
-def _excess(guard: Guard, poses: Tensor, targets: Tensor) -> Tensor:
-    """(T - 2, J)."""
+def _excess(guard: Guard, poses: Tensor, wanted: Wanted) -> Tensor:
+    """(T - 2, J), in the world: seen from a swaying pelvis, a planted foot's own jolts would hide the new ones."""
     rig = guard.samples.rig
-    moved, given = (
-        ops.forward_kinematics(each, rig.rest_joints, rig.parents).joints.diff(n=2, dim=0).norm(dim=2)
-        for each in (poses, targets)
-    )
-    return moved - given
+
+    def jolts(run: Tensor) -> Tensor:
+        run = torch.cat([wanted.root, run[:, 1:]], 1)
+        joints = ops.forward_kinematics(run, rig.rest_joints, rig.parents, wanted.translation).joints
+        return joints.diff(n=2, dim=0).norm(dim=2)
+
+    return jolts(poses) - jolts(wanted.targets)
 
 
-def _relaxed(guard: Guard, poses: Tensor, targets: Tensor, is_free: Tensor, hold: float, limit: float) -> Tensor:
+def _relaxed(guard: Guard, poses: Tensor, wanted: Wanted, is_free: Tensor, hold: float, limit: float) -> Tensor:
     """A clean run that is smoother, or else the same. All its frames are solved for together, with the contacts that
     earlier rounds have found as constraints."""
-    goal, spread = _smoothest(poses, targets, is_free, hold)
+    goal, spread = _smoothest(poses, wanted.targets, is_free, hold)
     run = clean = nearest_equivalent(poses, goal)
     compliance, pusher = guard.compliance(run[len(run) // 2][None]), Pusher(guard.body, len(run), 1, None)
     known, frames, is_there = None, is_free.nonzero()[:, 0], False
@@ -56,7 +68,7 @@ def _relaxed(guard: Guard, poses: Tensor, targets: Tensor, is_free: Tensor, hold
         found = pusher.search(posed, frames)
         if not len(found.frame):
             clean = run
-            if is_there or _excess(guard, run, targets).max() < limit:
+            if is_there or _excess(guard, run, wanted).max() < limit:
                 break
         known, wish = found if known is None else Pushes.joined([known, found]), goal
         if len(known.frame):
@@ -78,7 +90,7 @@ def _relaxed(guard: Guard, poses: Tensor, targets: Tensor, is_free: Tensor, hold
     return min(
         poses,
         clean.where(is_free[:, None, None], poses),
-        key=lambda each: float((_excess(guard, each, targets) - limit / 2).relu().square().sum()),
+        key=lambda each: float((_excess(guard, each, wanted) - limit / 2).relu().square().sum()),
     )
 
 

@@ -184,7 +184,8 @@ class CLOAF(nn.Module):
         pose = _axis_angles(self.body, "the motion's pose", motion.pose.detach().to(self.body.template)).clone()
         if len(pose):
             freer = self._freer(shape, start, contacts, solver)
-            pose[:, 1:] = free_sequence(freer, without_root(pose), motion.fps, smoothing, report)[:, 1:]
+            translation = motion.translation.detach().to(pose)
+            pose[:, 1:] = free_sequence(freer, pose, translation, motion.fps, smoothing, report)[:, 1:]
         result = Motion(
             pose.to(motion.pose), motion.translation.detach().clone(), motion.shape.detach().clone(), motion.fps
         )

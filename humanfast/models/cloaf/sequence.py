@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from humanfast import ops
-from humanfast.models.cloaf.detours import widen_detours
+from humanfast.models.cloaf.detours import Wanted, widen_detours
 from humanfast.models.cloaf.flow import nearest_equivalent
 from humanfast.models.cloaf.freeing import FAR, Freer
 from humanfast.models.cloaf.guard import State
+from humanfast.models.cloaf.layout import without_root
 
 _NEAR = 0.2  # seconds: frames further than this from a collision are never changed
 _JOLT = 10.0  # metres a second squared that a correction may add to any joint, before it is eased
@@ -24,9 +25,11 @@ _LEAST_TREMOR = 0.015  # radians
 _WIDEST_TREMOR = 0.15  # radians: more is a cut, or a glitch that must not spread
 
 
-def free_sequence(freer: Freer, poses: Tensor, fps: float, smoothing: float, report: Callable[[int], None]) -> Tensor:
-    """(T, J, 3) for the same, with the root at rest."""
-    guard = freer.guard
+def free_sequence(
+    freer: Freer, given: Tensor, translation: Tensor, fps: float, smoothing: float, report: Callable[[int], None]
+) -> Tensor:
+    """From (T, J, 3) poses to the freed ones, with the root at rest."""
+    guard, poses = freer.guard, without_root(given)
     colliding = ~guard.are_clean(poses)
     targets = poses.clone()
     if smoothing:
@@ -46,7 +49,8 @@ def free_sequence(freer: Freer, poses: Tensor, fps: float, smoothing: float, rep
         _come_back(freer, result, targets, to_free)
         reach, limit = max(1, round(_NEAR * fps)), max(_JOLT / fps**2, _LEAST_JOLT)
         _ease(freer, result, targets, _within(colliding, reach), limit)
-        widen_detours(guard, result, targets, _within(colliding, reach), reach, 2 * limit)
+        wanted = Wanted(targets, given[:, :1], translation)
+        widen_detours(guard, result, wanted, _within(colliding, reach), reach, 2 * limit)
     report(len(poses))
     return result
 
