@@ -15,7 +15,7 @@ from humanfast.models.h4d import states as st
 from humanfast.models.h4d.clouds import Clouds
 from humanfast.models.h4d.code import Code, Timeline
 from humanfast.models.h4d.decoder import FRAMES_AT_ONCE, Decoder, skin
-from humanfast.models.h4d.projection import Evidence, project
+from humanfast.models.h4d.projection import Evidence, project, symmetric_product
 from humanfast.models.h4d.tracking import Track
 
 FIT_STEPS = 8
@@ -121,7 +121,9 @@ class Solver:
 
         jacobian = ops.lbs_jacobian(pose, rig, translation=True, shape_dirs=directions).unflatten(1, (-1, 3))
         jacobian[..., st.HEADING] = torch.linalg.cross(identity[1].expand_as(places), places - places[:, :1])
-        normal = jacobian.flatten(1, 2).mT @ torch.cat([metric @ jacobian, pulls[..., None]], 3).flatten(1, 2)
+        flat = jacobian.flatten(1, 2)
+        pulled = pulls.flatten(1)[:, None] @ flat
+        normal = torch.cat([symmetric_product(flat, (metric @ jacobian).flatten(1, 2)), pulled.mT], 2)
         stiffness = _DAMPING
         if self._track is not None:  # the joints' places don't tell their twist
             normal[:, : pose[0].numel(), -1] += (self._track.states[rows] - states)[:, :-3] / _POSE_ERROR**2

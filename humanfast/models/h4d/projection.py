@@ -34,6 +34,13 @@ class Evidence(NamedTuple):
     pull: Tensor
 
 
+def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left.mT @ right` where that is known to be symmetric, for three quarters of the work."""
+    half = left.shape[-1] // 2
+    top, corner = left[..., :half].mT @ right, left[..., half:].mT @ right[..., half:]
+    return torch.cat([top, torch.cat([top[..., half:].mT, corner], -1)], -2)
+
+
 def project(
     linear: LinearMotion, timeline: Timeline, states: Tensor, evidence: Evidence, added: Tensor | None = None
 ) -> Tensor:
@@ -74,7 +81,7 @@ def project(
         own, chosen = is_seen[span][known, None], row[span][known]
         weighted = torch.where(own[..., None], evidence.precision[chosen], guide) @ system
         weighted[..., -1] += evidence.pull[chosen] * own
-        normal = (system[..., :-1].flatten(0, 1).T @ weighted.flatten(0, 1)).double()
+        normal = symmetric_product(system.flatten(0, 1), weighted.flatten(0, 1))[:-1].double()
         prior = linear.prior_precision.double()
         solved = torch.linalg.solve(normal[:, :-1] + prior, normal[:, -1] + prior @ linear.prior_mean.double())
 
