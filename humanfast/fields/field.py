@@ -12,7 +12,7 @@ from torch import Tensor
 
 from humanfast import ops
 from humanfast.body.checks import can_read, tensor_like
-from humanfast.body.surface import face_normals
+from humanfast.body.surface import vertex_normals
 from humanfast.fields._colours import part_colours
 from humanfast.fields._self_contacts import SelfContacts, self_contacts
 from humanfast.fields._skin import skin_at_rest
@@ -130,8 +130,7 @@ class Field(Protocol):
     def _parts_of(self, surface: ops.Surface) -> Tensor:
         """(V,): the joint of each vertex of a field's own surface, or -1. By default, that of a point just under it."""
         vertices, faces = surface
-        normals = face_normals(vertices[faces]).repeat_interleave(3, 0)
-        outward = torch.nn.functional.normalize(torch.zeros_like(vertices).index_add_(0, faces.flatten(), normals))
+        outward = torch.nn.functional.normalize(vertex_normals(vertices, faces))
         parts = self.penetration(vertices - _UNDER_THE_SKIN * outward).part[0]
         if (known := parts >= 0).any():
             parts[~known] = parts[known][ops.nearest_neighbors(vertices[~known], vertices[known]).indices[0]]

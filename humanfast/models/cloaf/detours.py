@@ -33,14 +33,17 @@ class Wanted(NamedTuple):
 def widen_detours(guard: Guard, result: Tensor, wanted: Wanted, may_change: Tensor, reach: int, limit: float) -> None:
     """Changes `result` within `reach` frames of where a joint's second difference is `limit` above the wanted one."""
     reach, tries = min(reach, _FURTHEST), torch.zeros_like(may_change[1:-1], dtype=torch.int64)
-    while (excess := _excess(guard, result, wanted).amax(1) * (tries < len(_HOLDS))).max() > limit:
-        middle = int(excess.argmax()) + 1
+    excess = _excess(guard, result, wanted).amax(1)
+    while (due := excess * (tries < len(_HOLDS))).max() > limit:
+        middle = int(due.argmax()) + 1
         run = slice(max(middle - reach - 2, 0), middle + reach + 3)
         is_free = may_change[run].clone()
         is_free[: 2 * (run.start > 0)] = False  # two frames at each end tie the run to its neighbours
         is_free[len(is_free) - 2 * (run.stop <= len(result)) :] = False
         hold = _HOLDS[int(tries[middle - 1])] * (6 / reach) ** 4
-        result[run] = _relaxed(guard, result[run], Wanted(*(each[run] for each in wanted)), is_free, hold, limit)
+        there = Wanted(*(each[run] for each in wanted))
+        result[run] = _relaxed(guard, result[run], there, is_free, hold, limit)
+        excess[run.start : run.stop - 2] = _excess(guard, result[run], there).amax(1)
         tries[max(middle - 3, 0) : middle + 2] += 1
 
 
