@@ -15,6 +15,7 @@ from humanfast import ops
 from humanfast.body.body import Body
 from humanfast.body.motion import Motion
 from humanfast.body.rotations import about_y
+from humanfast.fields._corrections import ancestry
 
 HEADING = 1  # its place in a state
 FPS = 30
@@ -74,9 +75,7 @@ def mirror_joints(body: Body) -> Tensor | None:
     """(J,): each joint's twin on the other side of the root, or None if the skeleton is not symmetric along X."""
     parents, joints = body.parents.tolist(), (body.rest_joints - body.rest_joints[0]).cpu()
     # Joints in one place, as where the legs and the spine leave the root, differ in what they carry.
-    carried = torch.eye(len(parents)).to(joints)
-    for joint in range(len(parents) - 1, 0, -1):
-        carried[parents[joint]] += carried[joint]
+    carried = ancestry(body).T.to(joints)
     places = torch.stack([joints, carried @ joints / carried.sum(1, keepdim=True)], 1)
     gaps = (places[:, None] * joints.new_tensor([-1, 1, 1]) - places).norm(dim=3).amax(2).tolist()
     twins, widest = [0], _ASYMMETRY * float(joints.norm(dim=1).max())
